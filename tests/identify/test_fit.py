@@ -134,3 +134,17 @@ def test_thinning_keeps_every_peak():
     kept = keep_peaks(values, 1000)
     assert len(kept) <= 1004
     assert {0, 17, 54_321, 100_002} <= set(kept)
+
+
+@pytest.mark.parametrize("seed", [1, 3])
+def test_writes_that_arrive_a_little_late_do_not_pass_for_a_resonance(seed):
+    """With little noise, a delay of a tenth of a sample shows. The plant is e^-12s/(48s + 1)."""
+    chance = np.random.default_rng(seed)
+    lengths = [40, 16, 30, 4, 26, 18, 18, 28, 12, 14, 22]
+    output = np.repeat([0, 10, -5.5, -10, 4.5, -10, 10, -3.5, 6, -10, 3.5], lengths)
+    time, steps = np.arange(len(output), dtype=float), np.diff(output, prepend=0)
+    since = time[:, None] - time - chance.exponential(0.1, len(time)) - 12
+    pv = -np.expm1(-np.maximum(since, 0) / 48) @ steps + chance.normal(0, 0.01, len(time))
+    fit = identify(Trace(time, pv, output, 0.0))
+    assert not any(rival.model.resonance for rival in fit.uncertainty.rivals)
+    assert fit.model.ultimate == pytest.approx(Model.from_lags(1, [48], 12).ultimate, rel=0.03)

@@ -11,7 +11,14 @@ import numpy as np
 from relaytune.identify import starts
 from relaytune.identify.parameters import Guess
 from relaytune.identify.problem import Candidate, Problem
-from relaytune.identify.structures import FIRST_ORDER, RARE, SECOND_ORDER, Disturbances, Structure
+from relaytune.identify.structures import (
+    FIRST_ORDER,
+    RARE,
+    SECOND_ORDER,
+    TWO_MASS,
+    Disturbances,
+    Structure,
+)
 from relaytune.identify.trace import Trace, correlation_length
 
 # A share of the PV's standard deviation. A smaller error does not matter for control, so a
@@ -170,9 +177,12 @@ class Search:
         return self._quiet_error is not None
 
     def _fits_misfit(self, candidate: Candidate) -> bool:
-        """Any fault can make up for some of such an error, and a wander for all of it."""
+        """Any fault can make up for some of such an error, and a wander for all of it.
+
+        So can a faint resonance, whose zeros all but cancel its poles.
+        """
         has, quiet = candidate.has, self._quiet_error
-        if quiet is None or not (has.faults or has.load):
+        if quiet is None or not (has.faults or has.load or candidate.structure == TWO_MASS):
             return False
         return bool(has.wander) or self.error(candidate) > _LEFT_IF_REAL * quiet
 

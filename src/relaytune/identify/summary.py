@@ -14,6 +14,7 @@ from relaytune.identify.faults import Fault
 from relaytune.identify.instrument import Instrumented, instrumented
 from relaytune.identify.problem import Candidate
 from relaytune.identify.search import Search
+from relaytune.identify.structures import TWO_MASS
 from relaytune.identify.trace import Trace, resolution
 
 # Per parameter. It is lower than the penalty that chooses the model, so that richer rivals
@@ -150,7 +151,8 @@ def _uncertainty(search: Search, timing: float) -> Uncertainty:
     # What a controller leaves of a wander has a peak, and some sine always fits that.
     rare = _RARE_FAULTS + ("sine",) * bool(search.trace.setpoint)
     for c in scores:
-        if any(getattr(c.has, fault) and not getattr(had, fault) for fault in rare):
+        springs = c.structure == TWO_MASS != search.leader.structure
+        if springs or any(getattr(c.has, fault) and not getattr(had, fault) for fault in rare):
             scores[c] = max(scores[c], strict[c] + gap)
     if not (search.trace.shows_the_valve or had.dead_band):  # then any band fits, and none counts
         scores = {c: score for c, score in scores.items() if not c.has.dead_band}
