@@ -85,6 +85,33 @@ def test_a_value_that_may_be_ours_stored_wrongly_waits_for_a_persons_word(served
     served.assert_as_found()
 
 
+@pytest.mark.slow
+def test_as_found_does_not_give_the_controller_a_pv_that_is_still_frozen():
+    with Served(modbus_loop(sim=SLOW["sim"] | {"noise": 0.05})) as served:
+        read = served.loop.read
+        with spawn("tune", served.file, "--yes", "--no-report", "--json") as front:
+            served.wait_for_a_move()
+            served.loop.read = lambda name: 50.07 if name == "pv" else read(name)
+            assert "frozen" in strict(front.communicate()[0])["message"]
+        status, result = cli("recover", served.file, "--yes", "--as-found")
+        assert (status, served.loop.manual, len(journals())) == (4, True, 1)
+        assert "still frozen" in result["message"]
+        served.loop.read = read
+        succeeds("recover", served.file, "--yes", "--as-found")
+        served.assert_as_found()
+
+
+@pytest.mark.slow
+def test_the_question_of_recover_names_the_heartbeat_that_it_writes(capsys):
+    beat = {"points": {"heartbeat": {"address": 30}}}
+    with Served(modbus_loop(**SLOW, driver=beat)) as served:
+        left_in_manual(served)
+        assert served.loop.read("heartbeat")
+        assert main(["recover", served.file, "--yes"]) == 0
+        assert served.loop.read("heartbeat") == 0
+    assert "may write `heartbeat`" in "".join(capsys.readouterr())
+
+
 def test_a_run_killed_just_after_its_write_can_be_rolled_back(served):
     killed(served, (MODE, [0]), "apply", "run")
     assert succeeds("recover", served.file, "--yes")["written"]

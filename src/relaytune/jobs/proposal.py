@@ -13,6 +13,7 @@ from relaytune.safety.preflight import way_home
 from relaytune.safety.watch import Watch
 
 Lines = list[tuple[str, str]]
+_COMMANDS = ("enable", "heartbeat", "save")  # points that have no value to go back to
 
 
 def for_a_run(config: Config, task: Task, proposal: Proposal) -> Lines:
@@ -43,7 +44,12 @@ def for_a_recovery(config: Config, device: str, values: Values | None, wanted: V
     if not wanted:
         return [("Device", device), ("Journal", "will be closed, and nothing written")]
     state = _state(config, device, values or {}, parks="output" in wanted)  # as the journal has it
-    return [*state, ("Restore", listed(config, wanted, wanted))]
+    commands = config.modes.written_at if "mode" in wanted else []
+    commands += [name for name in _COMMANDS if name in config.points]
+    if "output" not in wanted and "heartbeat" in commands:  # a loop in auto has no watchdog
+        commands.remove("heartbeat")
+    also = [("Also", f"may write `{'`, `'.join(commands)}`")] if commands else []
+    return [*state, ("Restore", listed(config, wanted, wanted)), *also]
 
 
 def cycle(config: Config, seen: Watch) -> str:
@@ -127,7 +133,7 @@ def _other_points(config: Config, proposal: Proposal) -> Lines:
     if "load" in ranges:
         lines.append(("Load", f"`load` moves within {_span(*ranges['load'], config.output.unit)}"))
     commands = config.modes.written_at if "mode" in ranges else []
-    commands += [name for name in ("enable", "heartbeat", "save") if name in ranges]
+    commands += [name for name in _COMMANDS if name in ranges]
     if commands:
         lines.append(("Also", f"writes `{'`, `'.join(commands)}`"))
     return lines

@@ -240,7 +240,10 @@ class HeldLoop:
         ownership, safe = self.ownership, self.config.output.safe
         if response is Action.PARK and not ownership.parked:
             value = ownership.output.found if safe is None else safe
-            ownership.record("park", value=value, pv_lost=alarm.event is Event.PV_LOST)
+            lost, pv = alarm.event is Event.PV_LOST, self.values["pv"]
+            ownership.record("park", value=value, pv_lost=lost)
+            if lost and self.config.pv.plausible(pv):
+                ownership.record("frozen", value=pv)
         elif response is Action.ROLL_BACK and self.envelope.fallback:
             save = "save" in self.config.points
             ownership.record("commit", values=self.envelope.fallback, save=save)

@@ -21,7 +21,7 @@ _NUMBERS = ("value", "low", "high", "home")
 # What each entry must hold, beside its event.
 _KEYS = {
     **dict.fromkeys(("write", "seen", "near"), ("point", "value")),
-    **dict.fromkeys(("holding", "park"), ("value",)),
+    **dict.fromkeys(("holding", "park", "frozen"), ("value",)),
     **dict.fromkeys(("refused", "unknown", "return"), ("point",)),
     **dict.fromkeys(("fixed", "withdraw", "reclaim", "reported", "noticed", "upset"), ()),
     "found": ("values", "device", "loop"),

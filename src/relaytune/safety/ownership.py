@@ -29,6 +29,7 @@ class Ownership:
         # What each point that a mode's command has yet to undo held before, and what we gave it.
         self.borrowed: dict[str, tuple[float, float]] = {}
         self.parked = self.pv_lost = False
+        self.frozen_at: float | None = None  # what a lost PV read, if it looked like a good one
         self._upset = False  # our moves on another loop have changed this one
         self.setpoint_is_fixed = False  # it is known not to track the PV
         self.follows_a_slave = False  # the device moves this master's output, even in manual
@@ -124,6 +125,8 @@ class Ownership:
             case "park":
                 self.parked, self.pv_lost = True, entry.get("pv_lost", False)
                 self._want({"output": value, "mode": MANUAL})
+            case "frozen":
+                self.frozen_at = value
             case "commit":
                 self.new_settings = entry["values"]
                 self.order = list(entry["values"])

@@ -26,6 +26,8 @@ from relaytune.safety.verdict import Verdict, found_and_now, kept_all_the_same
 
 Way = Literal["mend", "as-found", "as-is"]
 _LOCK_WAIT = 5.0  # seconds for the lock of an engine that has just been killed
+_FROZEN_READINGS = 10  # a noisy PV may come upon its frozen value, and does not stay there
+_LONGEST_PAUSE = 1.0  # seconds between those readings: a person is waiting
 
 
 @dataclass(frozen=True)
@@ -169,11 +171,26 @@ class Recovery:
             theirs = ("output", "setpoint" if ownership.is_slave else "mode")
             wanted = {name: value for name, value in wanted.items() if name not in theirs}
         wanted |= {point: home for point, (home, _) in ownership.borrowed.items()}
+        if wanted.get("mode") in CLOSED and await self._is_still_frozen(ownership, values):
+            return Verdict(
+                "unsafe",
+                f"The PV of {self.config.loop.name} is still frozen, so the loop was not put back "
+                f"in auto. {state} Mend the sensor, and run this again.",
+            )
         try:
             self.confirm(values, wanted)
         except Aborted as error:
             return Verdict("unsafe", f"{error} The loop is as the earlier run left it. {state}")
         return await release(self._hold(contents, ownership, values), run)
+
+    async def _is_still_frozen(self, ownership: Ownership, values: Values) -> bool:
+        """The run saw this PV's noise before it froze, which a recovery cannot."""
+        for _ in range(_FROZEN_READINGS):
+            if values["pv"] != ownership.frozen_at:
+                return False
+            await asyncio.sleep(min(self.config.loop.sample_time, _LONGEST_PAUSE))
+            values = await self._read() or values
+        return True
 
     def _describe(self, contents: Contents) -> None:
         """The block's scan and its manual gain are the run's, and every point stays in view."""

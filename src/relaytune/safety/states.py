@@ -1,4 +1,4 @@
-"""What happens on each event in each state, and which exit status follows. All of it is here.
+"""What happens on each event in each state, and which exit status each ending has.
 
 The monitors raise the events, and `HeldLoop.react` carries out the action. `Takeover` finds the
 sign that says whose a changed point is. `verdict` finds the ending in a last reading.
