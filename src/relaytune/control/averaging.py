@@ -18,10 +18,13 @@ from relaytune.control.model import DesignError, Model
 from relaytune.control.optimal import Specification
 from relaytune.control.pid import Pid
 from relaytune.control.response import responses
-from relaytune.control.uncertainty import Uncertainty
+from relaytune.control.rules import RuleOptions
+from relaytune.control.uncertainty import Interval, Uncertainty
 
 _USED = 0.95  # of the allowed deviation: the rest is for the noise and the model's error
-_KNOWN_LAG = 1.5  # a lag that may be this much longer than fitted may be an integrator
+_KNOWN_DRAIN = 0.12  # of the load, at the allowed deviation: a tenth of the room hangs on it
+_DRAIN_QUANTILES = (0.02, 0.95)  # further out on the side that would overfill the tank
+_SEEN_LAG = 2.0  # periods of a relay: a load that wanders can pass for a slower drain
 _LEAST_LOOP_GAIN = 0.25  # of a tank that holds itself: enough to bring its level back
 _STEP = 1.1  # between the gains that are tried
 
@@ -42,15 +45,15 @@ class Averaging(NamedTuple):
 def averaging(
     plants: Sequence[tuple[Model, Uncertainty | None]],
     spec: Specification,
-    load: float | None,
-    allowed: float | None,
+    options: RuleOptions,
 ) -> Averaging:
     """For one tank, at one level or at several."""
+    load, allowed = options.largest_load, options.max_deviation
     if not (load and allowed):
         raise DesignError("it needs `--largest-load` and `--max-deviation`")
     if spec.derivative:
         raise DesignError("a derivative only roughens the output; use `--controller pi`")
-    tanks = [_as_a_tank(*plant) for plant in plants]
+    tanks = [_as_a_tank(*plant, options.load_wanders) for plant in plants]
 
     def pid(kc: float) -> Pid:
         return Pid(kc, max(_critical_ti(tank, kc) for tank in tanks))
@@ -61,7 +64,9 @@ def averaging(
         return Surge(load * max(float(x.load_pv.max()) for x in each), load * rate)
 
     # On an ideal tank the deviation is 2/e of load/kc, and every lag adds to that.
-    kc = max(load / allowed / 2 if x.integrating else _LEAST_LOOP_GAIN / abs(x.gain) for x in tanks)
+    # Its own drain acts as a gain of one over the tank's.
+    drains = [0.0 if tank.integrating else 1 / abs(tank.gain) for tank in tanks]
+    kc = max(max(load / allowed / 2 - drain, _LEAST_LOOP_GAIN * drain) for drain in drains)
     least = math.inf
     while all(margins(tank, pid(kc), spec.scan).peak <= spec.ms for tank in tanks):
         found = surge(kc)
@@ -80,16 +85,40 @@ def averaging(
     )
 
 
-def _as_a_tank(model: Model, uncertainty: Uncertainty | None) -> Model:
-    """A short test cannot tell a long lag from an integrator, and that takes the level further."""
-    if model.integrating:
-        return model
-    if model.runaway or model.resonance or not len(model.poles):
+def drain_is_known(model: Model, uncertainty: Uncertainty, load: float, allowed: float) -> bool:
+    """Well enough that the likely tanks all use nearly the same room."""
+    if not _is_a_tank(model):
+        return True
+    slope = abs(model.gain) / (1.0 if model.integrating else parameters.lags(model)[0])
+    slowest, fastest = _drain_rates(uncertainty)
+    return (fastest - slowest) * allowed < _KNOWN_DRAIN * slope * load
+
+
+def _is_a_tank(model: Model) -> bool:
+    return model.integrating or not (model.runaway or model.resonance or not len(model.poles))
+
+
+def _drain_rates(uncertainty: Uncertainty) -> Interval:
+    """One over the longest lag of the likely plants, which is 0 for an integrator."""
+    rates = [
+        0.0 if plant.integrating else max(-plant.poles[0].real, 0.0)
+        for rival, steps in zip(uncertainty.rivals, uncertainty.steps, strict=True)
+        for plant in map(rival.moved, steps)
+    ]
+    slowest, fastest = np.quantile(rates, _DRAIN_QUANTILES)
+    return float(slowest), float(fastest)
+
+
+def _as_a_tank(model: Model, uncertainty: Uncertainty | None, load_wanders: bool) -> Model:
+    """With the longest lag that is likely, since that takes the level furthest."""
+    if not _is_a_tank(model):
         raise DesignError("it needs a level, which integrates or has one long lag")
-    longest = parameters.intervals(model, uncertainty).lags[0][1] if uncertainty else 0.0
-    if model.poles[0].imag or longest < _KNOWN_LAG * parameters.lags(model)[0]:
+    if model.integrating or model.poles[0].imag or uncertainty is None:
         return model
-    den = model.den[0] * np.poly(np.append(model.poles[1:], 0.0)).real
+    pole = max(model.poles[0].real, -_drain_rates(uncertainty)[0])
+    if load_wanders and parameters.lags(model)[0] > _SEEN_LAG * model.time_scale:
+        pole = 0.0
+    den = model.den[0] * np.poly(np.append(model.poles[1:], pole)).real
     return Model(model.num, tuple(den.tolist()), model.dead_time)
 
 

@@ -124,7 +124,7 @@ def _optimal(basis: Basis, spec: Specification, uncertainty: Uncertainty | None)
 def _averaging(
     model: Model, spec: Specification, options: RuleOptions, uncertainty: Uncertainty | None
 ) -> Design:
-    found = averaging([(model, uncertainty)], spec, options.largest_load, options.max_deviation)
+    found = averaging([(model, uncertainty)], spec, options)
     margin = margins(model, found.pid, spec.scan)
     return Design("averaging", found.pid, margin, found.warnings, surge=found.surge)
 

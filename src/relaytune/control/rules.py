@@ -69,7 +69,7 @@ class Basis:
 
 @dataclass(frozen=True)
 class RuleOptions:
-    """What the user may choose within a rule."""
+    """What the user may choose within a rule, and what a rule must know of the load."""
 
     derivative: bool = False
     tau_c: float | None = None
@@ -78,6 +78,7 @@ class RuleOptions:
     tune_for: Literal["load", "setpoint"] = "load"
     largest_load: float | None = None
     max_deviation: float | None = None
+    load_wanders: bool = False
 
 
 def ziegler_nichols(basis: Basis, options: RuleOptions) -> Pid:

@@ -78,7 +78,7 @@ def _optimal(plants: Sequence[Plant]) -> Pid:
 def _averaging(plants: Sequence[Plant], options: RuleOptions) -> Averaging:
     tanks = [(plant.model, plant.uncertainty) for plant in plants]
     try:
-        return averaging(tanks, plants[0].spec, options.largest_load, options.max_deviation)
+        return averaging(tanks, plants[0].spec, options)
     except DesignError as error:
         raise DesignError(f"No one set averages at every working point: {error}.") from None
 

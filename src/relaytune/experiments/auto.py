@@ -13,6 +13,7 @@ from relaytune.experiments.record import Assessment, Experiment, FitQuestion, Me
 from relaytune.experiments.relay_swing import PEAK_OVER_GAIN
 from relaytune.experiments.rest import Baseline
 from relaytune.experiments.switching import Relay
+from relaytune.experiments.tank_swing import swing_slowly
 
 # Of the amplitude, for each half-cycle in turn. Unequal levels excite the low frequencies that a
 # PI's design depends on. And a valve loses the same travel on a short reversal as on a long one,
@@ -78,7 +79,9 @@ def auto_test(record: Record, baseline: Baseline) -> Experiment[Measurement]:
                 relay.reference.follows_until = min(relay.reference.follows_until, record.now)
             period = _period(record, answer, relay.switches)
             if asked_at >= shortest and _enough(answer, asked_at / period, switches):
-                return Measurement(since, relay.oscillation(), fitted=True)
+                cycle = relay.oscillation()
+                yield from swing_slowly(record, baseline, answer, period)
+                return Measurement(since, cycle, fitted=True)
             if answer.model and answer.sure_of_sign and 1 < answer.spread < math.inf:
                 relay.law.delay = _delay(record, baseline, answer.model, answer.wanders)
             next_fit = max(_next_fit(answer, asked_at, period), shortest)

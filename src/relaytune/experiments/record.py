@@ -83,6 +83,7 @@ class Assessment:
     push: float = math.inf  # in auto: the output's swing for each unit of the setpoint's
     final: bool = False  # no more data would lift the doubt
     curve: float = 0.0  # of a rough fit: the growth of the gain's logarithm per output unit
+    tank_room: float = 0.0  # how far a surge tank may swing, while its drain is too little known
     pair: Pair | None = None  # of two loops that are tested together
 
 

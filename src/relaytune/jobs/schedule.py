@@ -61,8 +61,10 @@ def design_schedule(
         there.take_extras()
         assert there.model
         plants.append(Plant(there.model, there.uncertainty, there.specification(there.noise)))
+    wanders = any(point.tuning.options.load_wanders for point in points)
+    options = replace(tuning.options, load_wanders=wanders)
     try:
-        found = schedule(tuning.keys.rule or "optimal", plants, tuning.options)
+        found = schedule(tuning.keys.rule or "optimal", plants, options)
     except DesignError as error:
         raise Invalid(str(error)) from None
     rows = []

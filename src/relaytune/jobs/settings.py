@@ -304,7 +304,9 @@ class Tuning:
         keys = self.keys
         derivative = keys.controller == "pid"
         classic = keys.tau_c, keys.peak_db, self.phase_margin, keys.tune_for
-        return RuleOptions(derivative, *classic, keys.largest_load, keys.max_deviation)
+        found = self.fit.faults if self.fit else self.findings
+        wanders = any(each.code == "wandering-load" for each in found)
+        return RuleOptions(derivative, *classic, keys.largest_load, keys.max_deviation, wanders)
 
     def _findings(self) -> list[FindingPart]:
         fit, noisy = self.fit, self.noisy_output

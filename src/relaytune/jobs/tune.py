@@ -7,6 +7,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from relaytune.config.loop import Config
+from relaytune.control.averaging import drain_is_known
 from relaytune.control.pid import Pid
 from relaytune.control.reduction import half_rule
 from relaytune.control.rules import RULES
@@ -42,6 +43,7 @@ from relaytune.store.evidence import Evidence
 from relaytune.store.result import Result, StepPart
 
 _WORTH_LARGER_MOVES = 1.25  # times the best settings' load IAE
+_OF_THE_DEVIATION = 0.5  # that a surge tank is allowed: its test leaves the rest for a real load
 
 
 def refuse_early(config: Config, write: bool) -> None:
@@ -117,7 +119,7 @@ class TuneJob(ExperimentJob):
     def judged(self, trace: Trace, fit: Fit, assessment: Assessment) -> tuple[Fit, Assessment]:
         """In auto the controller is on show too, and the model must agree with what it did."""
         if not trace.setpoint:
-            return fit, assessment
+            return fit, replace(assessment, tank_room=self._tank_room(fit))
         before, self._checked = self._checked, check_controller(self.config, self.old, trace)
         law, model, scan, doubt = self._checked.law, fit.model, self.config.scan, assessment.doubt
         if law and not doubt:
@@ -131,6 +133,15 @@ class TuneJob(ExperimentJob):
             push=push(fit, law, trace, scan) if law else math.inf,
         )
         return fit, assessment
+
+    def _tank_room(self, fit: Fit) -> float:
+        keys = self.tuning.keys
+        if not (keys.rule == "averaging" and keys.largest_load and keys.max_deviation):
+            return 0.0
+        if any(fault.code == "wandering-load" for fault in fit.faults):  # then no drain is believed
+            return 0.0
+        known = drain_is_known(fit.model, fit.uncertainty, keys.largest_load, keys.max_deviation)
+        return 0.0 if known else _OF_THE_DEVIATION * keys.max_deviation
 
     def conclude(self, measurement: Measurement) -> NewSettings | None:
         tuning, action = self.tuning, self.config.controller.action

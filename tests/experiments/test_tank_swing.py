@@ -1,0 +1,55 @@
+"""The slow swing that shows how a surge tank drains."""
+
+import numpy as np
+import pytest
+
+from support import skids
+from support.simulated import merged, run
+
+DRAINS, INTEGRATES = 96, 5  # seeds of two tanks
+
+
+def tuned(seed, **changes):
+    """The run, and the share of the allowed deviation that the largest load then uses."""
+    plant, loop = skids.surge_tank(seed)
+    done, keys = run(merged(loop, changes)), loop["design"]
+    assert done.result.status == "ok", done.result.message
+    level, _ = skids.after_the_largest_load(
+        plant, done.result.settings.pid, keys["largest_load"], steps=2000
+    )
+    return done, level.max() / keys["max_deviation"]
+
+
+def period(seed):
+    return skids.surge_tank(seed)[0].ultimate.pu
+
+
+@pytest.mark.parametrize("seed", [DRAINS, INTEGRATES])
+def test_a_tank_uses_its_room_whether_or_not_it_drains(seed):
+    done, used = tuned(seed)
+    assert 0.85 <= used <= 1
+    assert abs(done.rows[:, 2] - 50).max() <= 10
+
+
+def test_the_swing_turns_at_half_of_the_allowed_deviation():
+    """The level goes on for a dead time after that: 5.7 s at 10 % times 8/1713 per second."""
+    done, _ = tuned(DRAINS, design={"max_deviation": 1.6, "largest_load": 0.5})
+    assert 0.8 < np.abs(done.rows[:, 1]).max() < 0.8 + 0.27 + 0.1
+
+
+def test_a_swing_that_would_meet_the_timeout_is_left_out():
+    done, used = tuned(DRAINS, experiment={"timeout": 7 * period(DRAINS)})
+    assert done.result.duration < 4 * period(DRAINS) and used <= 1
+
+
+def test_a_load_that_overpowers_the_output_ends_the_swing_inside_the_limits():
+    load = {"at": 4 * period(DRAINS), "size": 20}
+    done, used = tuned(DRAINS, pv={"limits": [-4, 4]}, driver={"load": load})
+    assert np.abs(done.rows[:, 1]).max() < 2.5 and used <= 1
+
+
+@pytest.mark.slow
+def test_a_wandering_load_does_not_pass_for_a_drain():
+    done, used = tuned(2, driver={"wander": {"size": 2, "time": 2 * period(2)}})
+    assert [found.code for found in done.result.findings] == ["wandering-load"]
+    assert 0.85 <= used <= 1
