@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from support import skids
-from support.simulated import merged, run
+from support.simulated import heater, merged, run
 
 DRAINS, INTEGRATES = 96, 5  # seeds of two tanks
 
@@ -27,19 +27,38 @@ def period(seed):
 @pytest.mark.parametrize("seed", [DRAINS, INTEGRATES])
 def test_a_tank_uses_its_room_whether_or_not_it_drains(seed):
     done, used = tuned(seed)
-    assert 0.85 <= used <= 1
+    assert 0.85 <= used <= 1 and not done.result.warnings
     assert abs(done.rows[:, 2] - 50).max() <= 10
 
 
-def test_the_swing_turns_at_half_of_the_allowed_deviation():
-    """The level goes on for a dead time after that: 5.7 s at 10 % times 8/1713 per second."""
+def test_the_swing_keeps_to_half_of_the_allowed_deviation():
     done, _ = tuned(DRAINS, design={"max_deviation": 1.6, "largest_load": 0.5})
-    assert 0.8 < np.abs(done.rows[:, 1]).max() < 0.8 + 0.27 + 0.1
+    swing = done.rows[done.rows[:, 0] > 3 * period(DRAINS), 1]
+    assert 0.6 < np.abs(swing).max() < 0.8 + 0.15  # and the noise
+
+
+@pytest.mark.parametrize(
+    ("lag", "dead_time", "level", "dwell"), [(1000, 12, 75, 0), (2000, 8, 70, 60), (1000, 8, 65, 0)]
+)
+def test_a_quick_tank_near_its_limit_stays_well_inside_it(lag, dead_time, level, dwell):
+    tables = heater(
+        20,
+        lag,
+        dead_time,
+        pv={"limits": [20, 80]},
+        experiment={"amplitude": 20, "min_dwell": dwell, "response_within": 200},
+        design={"rule": "averaging", "max_deviation": 20, "largest_load": 3},
+        driver={"pv0": level, "noise": 0.1},
+    )
+    done = run(tables)
+    assert done.result.status == "ok", done.result.message
+    assert done.rows[:, 1].max() < level + 0.6 * (80 - level)
 
 
 def test_a_swing_that_would_meet_the_timeout_is_left_out():
     done, used = tuned(DRAINS, experiment={"timeout": 7 * period(DRAINS)})
     assert done.result.duration < 4 * period(DRAINS) and used <= 1
+    assert "less room" in " ".join(done.result.warnings)
 
 
 def test_a_load_that_overpowers_the_output_ends_the_swing_inside_the_limits():

@@ -27,6 +27,10 @@ _DRAIN_QUANTILES = (0.02, 0.95)  # further out on the side that would overfill t
 _SEEN_LAG = 2.0  # periods of a relay: a load that wanders can pass for a slower drain
 _LEAST_LOOP_GAIN = 0.25  # of a tank that holds itself: enough to bring its level back
 _STEP = 1.1  # between the gains that are tried
+_UNMEASURED = (
+    "The test left it open how much the tank drains by itself, so the settings count on the "
+    "least. If it drains by gravity, its level will use less room than they allow for."
+)
 
 
 class Surge(NamedTuple):
@@ -54,6 +58,11 @@ def averaging(
     if spec.derivative:
         raise DesignError("a derivative only roughens the output; use `--controller pi`")
     tanks = [_as_a_tank(*plant, options.load_wanders) for plant in plants]
+    measured = all(
+        uncertainty is None
+        or (drain_is_known(model, uncertainty, load, allowed) and not options.load_wanders)
+        for model, uncertainty in plants
+    )
 
     def pid(kc: float) -> Pid:
         return Pid(kc, max(_critical_ti(tank, kc) for tank in tanks))
@@ -77,7 +86,7 @@ def averaging(
             return Averaging(pid(kc), found, (note,))
         else:
             kc = brentq(lambda x: surge(x).deviation - _USED * allowed, kc / _STEP, kc, rtol=1e-3)
-            return Averaging(pid(kc), surge(kc))
+            return Averaging(pid(kc), surge(kc), () if measured else (_UNMEASURED,))
     reach = f", which goes {least:.3g} at the least" if math.isfinite(least) else ""
     raise DesignError(
         f"a load of {load:g} leaves no room to average within {allowed:g} of the level{reach}. "
@@ -89,9 +98,13 @@ def drain_is_known(model: Model, uncertainty: Uncertainty, load: float, allowed:
     """Well enough that the likely tanks all use nearly the same room."""
     if not _is_a_tank(model):
         return True
-    slope = abs(model.gain) / (1.0 if model.integrating else parameters.lags(model)[0])
     slowest, fastest = _drain_rates(uncertainty)
-    return (fastest - slowest) * allowed < _KNOWN_DRAIN * slope * load
+    return (fastest - slowest) * allowed < _KNOWN_DRAIN * fill_rate(model) * load
+
+
+def fill_rate(tank: Model) -> float:
+    """Of the level, per second and unit of output, before its drain tells."""
+    return abs(tank.gain) / (1.0 if tank.integrating else parameters.lags(tank)[0])
 
 
 def _is_a_tank(model: Model) -> bool:

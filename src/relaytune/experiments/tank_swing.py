@@ -5,54 +5,76 @@ to matter.
 """
 
 import math
+from typing import NamedTuple
 
+from relaytune.control.averaging import fill_rate
 from relaytune.experiments.record import Assessment, Experiment, FitQuestion, Record
 from relaytune.experiments.rest import Baseline
 
 _QUARTERS = (1.5, 4.0)  # of each swing, in the relay's periods
+_SETTLE = 0.5  # periods, for the relay's last move to reach the level
 _SAFE_ROOM = 0.25  # of the PV's room
-_OF_THE_TIMEOUT = 0.7  # the rest is for a swing that runs late, and for its fit
+_LEAST_STEP = 0.01  # of the output's span: a valve may lose a smaller one
+_OF_THE_TIMEOUT = 0.6  # the rest is for a swing that runs late, and for its fit
 _LATE = 1.25  # quarters for the last leg: a level that is not back by then is under a load
-_OVERPOWERED = 1.75  # reaches: only a load takes the level so far against the output
+_FURTHEST = 2.0  # reaches: only a load takes the level so far
 
 
 def swing_slowly(
     record: Record, baseline: Baseline, answer: Assessment, period: float
 ) -> Experiment[None]:
-    """Up, down and back, so that a drift cannot pass for the drain. Each swing ends with a fit."""
-    step, sign = min(record.output_room()), record.request.sign
-    if record.plan.on_off or not (step > 0 and sign):
-        return
-    for quarter in _QUARTERS:
-        end = record.now + 4 * quarter * period
-        too_long = end > _OF_THE_TIMEOUT * (record.plan.timeout or math.inf)
-        if not answer.tank_room or answer.doubt or too_long:
+    """One way, the other and back, so that a drift cannot pass for the drain. Then a fit."""
+    plan = record.plan
+    for periods in _QUARTERS:
+        if plan.on_off or answer.doubt or not (answer.tank_room and answer.model):
             return
+        quarter = max(periods * period, plan.min_dwell)
         reach = min(answer.tank_room, _SAFE_ROOM * record.pv_room(baseline.level))
-        if abs(record.pvs[-1] - baseline.level) > reach:
+        # Sized by the model, since a level that is seen to arrive is already a dead time on.
+        rate = fill_rate(answer.model)
+        step = min(*record.output_room(), reach / (rate * quarter))
+        end = record.now + _SETTLE * period + 4 * quarter
+        if step < _LEAST_STEP * plan.spans[1] or end > _OF_THE_TIMEOUT * (plan.timeout or math.inf):
             return
         record.set(phase="slow swing: seeing how the tank drains", ends_at=end)
-        cut_short = yield from _swing(record, step, baseline.level, reach, quarter * period)
+        yield from record.move(record.home)
+        yield from record.wait(_SETTLE * period)
+        swing = _Swing(baseline.level, answer.model.sign, step, reach, quarter, rate)
+        if abs(swing.offset(record)) > _FURTHEST * reach:
+            return
+        whole = yield from swing.run(record)
         yield from record.move(record.home)
         answer = yield from record.await_answer(FitQuestion(baseline.start))
-        if cut_short:  # a slower swing would have no more room
+        if not whole:
             return
 
 
-def _swing(
-    record: Record, step: float, centre: float, reach: float, quarter: float
-) -> Experiment[bool]:
-    """Each leg ends at its level or its time. True if the level has used up its reach."""
-    cut_short = False
-    for way, until, quarters in ((1, reach, 1.0), (-1, reach, 2.0), (1, 0.0, _LATE)):
-        yield from record.move(record.home + way * step)
-        end = record.now + quarters * quarter
-        while record.now < end:
-            gone = way * record.request.sign * (record.pvs[-1] - centre)
-            if gone < -_OVERPOWERED * reach:
-                return True
-            if gone >= until:
-                cut_short |= until > 0
-                break
-            yield from record.sample()
-    return cut_short
+class _Swing(NamedTuple):
+    centre: float
+    sign: float
+    step: float
+    reach: float
+    quarter: float
+    rate: float
+
+    def offset(self, record: Record) -> float:
+        """Positive on the side that a higher output takes the level to."""
+        return self.sign * (record.pvs[-1] - self.centre)
+
+    def run(self, record: Record) -> Experiment[bool]:
+        """Each leg ends at its level or its time. False if a load overpowered one."""
+        offset = self.offset(record)
+        inward = -math.copysign(1.0, offset)
+        to_centre = min(abs(offset) / (self.rate * self.step * self.quarter), 1.0)
+        for way, until, quarters in (
+            (inward, self.reach, to_centre + 1),
+            (-inward, self.reach, 2.0),
+            (inward, 0.0, _LATE),
+        ):
+            yield from record.move(record.home + way * self.step)
+            end = record.now + quarters * self.quarter
+            while record.now < end and way * self.offset(record) < until:
+                if way * self.offset(record) < -_FURTHEST * self.reach:
+                    return False
+                yield from record.sample()
+        return True
