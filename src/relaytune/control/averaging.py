@@ -24,6 +24,7 @@ from relaytune.control.uncertainty import Interval, Uncertainty
 _USED = 0.95  # of the allowed deviation: the rest is for the noise and the model's error
 _KNOWN_DRAIN = 0.12  # of the load, at the allowed deviation: a tenth of the room hangs on it
 _DRAIN_QUANTILES = (0.02, 0.95)  # further out on the side that would overfill the tank
+_HIDDEN_DRAIN = 3.7  # standard errors between those quantiles, which no fit can beat
 _SEEN_LAG = 2.0  # periods of a relay: a load that wanders can pass for a slower drain
 _LEAST_LOOP_GAIN = 0.25  # of a tank that holds itself: enough to bring its level back
 _STEP = 1.1  # between the gains that are tried
@@ -60,7 +61,7 @@ def averaging(
     tanks = [_as_a_tank(*plant, options.load_wanders) for plant in plants]
     measured = all(
         uncertainty is None
-        or (drain_is_known(model, uncertainty, load, allowed) and not options.load_wanders)
+        or (drain_is_known(model, uncertainty, options) and not options.load_wanders)
         for model, uncertainty in plants
     )
 
@@ -94,12 +95,14 @@ def averaging(
     )
 
 
-def drain_is_known(model: Model, uncertainty: Uncertainty, load: float, allowed: float) -> bool:
+def drain_is_known(model: Model, uncertainty: Uncertainty, options: RuleOptions) -> bool:
     """Well enough that the likely tanks all use nearly the same room."""
-    if not _is_a_tank(model):
+    load, allowed = options.largest_load, options.max_deviation
+    if not (load and allowed and _is_a_tank(model)):
         return True
     slowest, fastest = _drain_rates(uncertainty)
-    return (fastest - slowest) * allowed < _KNOWN_DRAIN * fill_rate(model) * load
+    doubt = max(fastest - slowest, _HIDDEN_DRAIN * options.drain_error)
+    return doubt * allowed < _KNOWN_DRAIN * fill_rate(model) * load
 
 
 def fill_rate(tank: Model) -> float:

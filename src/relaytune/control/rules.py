@@ -69,7 +69,7 @@ class Basis:
 
 @dataclass(frozen=True)
 class RuleOptions:
-    """What the user may choose within a rule, and what a rule must know of the load."""
+    """What the user may choose within a rule, and what a rule must know of the test."""
 
     derivative: bool = False
     tau_c: float | None = None
@@ -79,6 +79,7 @@ class RuleOptions:
     largest_load: float | None = None
     max_deviation: float | None = None
     load_wanders: bool = False
+    drain_error: float = 0.0  # the least σ of one over a tank's lag
 
 
 def ziegler_nichols(basis: Basis, options: RuleOptions) -> Pid:

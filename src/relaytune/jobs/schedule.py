@@ -62,7 +62,8 @@ def design_schedule(
         assert there.model
         plants.append(Plant(there.model, there.uncertainty, there.specification(there.noise)))
     wanders = any(point.tuning.options.load_wanders for point in points)
-    options = replace(tuning.options, load_wanders=wanders)
+    drain_error = max(point.tuning.options.drain_error for point in points)
+    options = replace(tuning.options, load_wanders=wanders, drain_error=drain_error)
     try:
         found = schedule(tuning.keys.rule or "optimal", plants, options)
     except DesignError as error:

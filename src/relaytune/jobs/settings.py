@@ -27,6 +27,7 @@ from relaytune.control.rules import Basis, Oscillation, RuleOptions
 from relaytune.control.setpoint_weight import MOST_OVERSHOOT, recommended_weight
 from relaytune.control.uncertainty import Interval, Uncertainty, interval
 from relaytune.errors import Invalid
+from relaytune.identify.drain import drain_error
 from relaytune.identify.fit import Fit
 from relaytune.identify.thinning import keep_peaks
 from relaytune.jobs.findings import NOISY_OUTPUT, finding, noise_at_cap, noise_over_cap
@@ -306,7 +307,9 @@ class Tuning:
         classic = keys.tau_c, keys.peak_db, self.phase_margin, keys.tune_for
         found = self.fit.faults if self.fit else self.findings
         wanders = any(each.code == "wandering-load" for each in found)
-        return RuleOptions(derivative, *classic, keys.largest_load, keys.max_deviation, wanders)
+        error = drain_error(self.fit) if self.fit and keys.largest_load else 0.0
+        tank = keys.largest_load, keys.max_deviation, wanders, error
+        return RuleOptions(derivative, *classic, *tank)
 
     def _findings(self) -> list[FindingPart]:
         fit, noisy = self.fit, self.noisy_output

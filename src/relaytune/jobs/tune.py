@@ -14,6 +14,7 @@ from relaytune.control.rules import RULES
 from relaytune.errors import Aborted, Invalid
 from relaytune.experiments.record import Assessment, Leg, Measurement, Reach
 from relaytune.formatting import number
+from relaytune.identify.drain import drain_error
 from relaytune.identify.fit import Fit, identify
 from relaytune.identify.reaction_curve import measured_tangent
 from relaytune.identify.trace import Trace
@@ -140,7 +141,8 @@ class TuneJob(ExperimentJob):
             return 0.0
         if any(fault.code == "wandering-load" for fault in fit.faults):  # then no drain is believed
             return 0.0
-        known = drain_is_known(fit.model, fit.uncertainty, keys.largest_load, keys.max_deviation)
+        options = replace(self.tuning.options, drain_error=drain_error(fit))
+        known = drain_is_known(fit.model, fit.uncertainty, options)
         return 0.0 if known else _OF_THE_DEVIATION * keys.max_deviation
 
     def conclude(self, measurement: Measurement) -> NewSettings | None:
