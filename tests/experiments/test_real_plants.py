@@ -128,9 +128,11 @@ def test_a_two_mass_drive_has_a_resonance_and_no_sticky_valve():
 
 
 @slow
-def test_a_double_integrator_is_refused_in_words():
-    result = run(linear([1], [1, 0, 0], 0.5, 0.05)).result
+@pytest.mark.parametrize("seed", [1, 2])
+def test_a_double_integrator_is_refused_in_words(seed):
+    result = run(linear([1], [1, 0, 0], 0.5, 0.05, driver={"seed": seed})).result
     assert (result.status, result.settings) == ("aborted", None)
+    assert "double integrator" in result.message
     assert "back in manual" in result.message
 
 
@@ -170,12 +172,20 @@ def test_a_test_that_stays_on_one_side_of_the_split_says_so():
 
 
 @slow
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", [0, 1, 2, 8, 10])
 def test_a_runaway_under_a_load_is_held_or_named(seed):
     load = {"load": {"at": 100, "size": 3}, "seed": seed}
     done = run(linear([0.5], [8000, 160, -1], 20, 2, driver=load, pv={"limits": [40, 160]}))
-    assert "unstable-plant" in found(done)
+    assert found(done)["unstable-plant"] == pytest.approx(200, rel=0.15)  # its pole is at 1/200
     assert done.result.settings is None or closed_loop_is_stable(done)
+
+
+@slow
+def test_a_level_that_a_load_carries_off_is_not_called_a_runaway():
+    load = {"load": {"at": 300, "size": 14}}
+    done = run(linear([0.0025], [100, 1, 0], 20, 2, driver=load, pv={"limits": [40, 110]}))
+    assert done.result.status == "aborted"
+    assert "unstable-plant" not in found(done)
 
 
 def test_kims_long_swings_near_a_limit_are_not_taken_for_a_lost_pv():

@@ -5,6 +5,7 @@ from scipy import signal
 import relaytune
 from relaytune import Model
 from relaytune.identify.fit import identify
+from relaytune.identify.parameters import axes
 from relaytune.identify.thinning import keep_peaks
 from relaytune.identify.trace import Trace
 from support.commands import cli
@@ -148,3 +149,10 @@ def test_writes_that_arrive_a_little_late_do_not_pass_for_a_resonance(seed):
     fit = identify(Trace(time, pv, output, 0.0))
     assert not any(rival.model.resonance for rival in fit.uncertainty.rivals)
     assert fit.model.ultimate == pytest.approx(Model.from_lags(1, [48], 12).ultimate, rel=0.03)
+
+
+@pytest.mark.parametrize("name", ["lag", "growth", "band", "stroke", "curve", "ratio"])
+def test_a_fit_that_stops_just_short_of_a_bound_rests_on_it(name):
+    axis = axes(start=0.0, span=600.0, dt=1.0)[name]
+    assert axis.binds(axis.high * (1 - 1e-12))
+    assert not axis.binds(axis.high / 2)

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from relaytune.identify import closed_loop, starts
-from relaytune.identify.load import seek_load, try_load
+from relaytune.identify.load import seek_load, seek_load_on_runaway, try_load
 from relaytune.identify.parameters import Guess
 from relaytune.identify.problem import Candidate
 from relaytune.identify.search import Search
@@ -28,6 +28,8 @@ _ROUNDS = 3  # two faults at once, and a last look
 _WHITE = 1.25  # samples: a residual with a shorter memory is white noise
 _NEAR = 15.0  # of score: an explanation this close to the leader may win with another structure
 _SLOW_POLE = 1.0  # per length of the record: a slower pole may as well be a runaway
+_LOST_GROWTH = 3.0  # per length of the record: twentyfold, which no integrator imitates
+_LOST_ERROR = 0.01  # of the PV's variance: a PV that ran away is little else than that growth
 
 _PADDING = 4  # frequencies tried for a sine, per cycle of the record
 _PEAKS = 6  # of the residual's spectrum, beside the slow sines that the fit may have absorbed
@@ -80,6 +82,8 @@ def explain(search: Search) -> None:
             adopted.add(search.leader.has)
         elif search.leader.structure == before.structure:
             break
+    if growth := _lost_at(search):
+        seek_load_on_runaway(search, growth)
     if search.trace.setpoint:
         closed_loop.try_sine_in_full_swing(search)
         closed_loop.try_stiction_on_one_lag(search)
@@ -134,6 +138,18 @@ def _try_rare_plants(search: Search, base: Candidate, clean: bool) -> None:
         guesses = starts.springs({"rate": 0.0} | guess, periods, trace)
         for structure in (OSCILLATORY, TWO_MASS):
             search.attempt(structure, has, guesses)
+
+
+def _lost_at(search: Search) -> float | None:
+    """The growth of a PV that ran away in manual, unless the leader has explained that."""
+    leader, trace = search.leader, search.trace
+    if trace.setpoint or (leader.model.runaway and search.memory(leader) <= _WHITE):
+        return None
+    found = search.found.get((RUNAWAY, Disturbances()))
+    if not found or found.guess["growth"] * trace.span < _LOST_GROWTH:
+        return None
+    explains = found.error < _LOST_ERROR * search.count * float(trace.samples[1].var())
+    return found.guess["growth"] if explains else None
 
 
 def _try_valve(search: Search, base: Candidate, clean: bool) -> None:

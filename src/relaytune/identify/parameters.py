@@ -21,6 +21,7 @@ _MIN_MEMORY, _MAX_MEMORY = 0.5, 3.0  # of a wander: in samples, and in lengths o
 _MAX_BAND = 0.8  # of the output's travel
 _MAX_BEND = 2.5  # the log of the ratio of two gains within the output's travel
 _MAX_RATIO = 30.0  # between the two sides of a split
+_NEAR_BOUND = 0.02  # of the value: the error is flat by a bound, so the solver may stop just short
 
 # The solver moves all parameters alike, so a unit of each should change the fit about as much.
 _LIGHT_DAMPING = 0.1
@@ -40,7 +41,8 @@ class Axis(NamedTuple):
     sound: tuple[float, float] = (-math.inf, math.inf)  # a fit outside this rests on a bound
 
     def binds(self, value: float) -> bool:
-        return not self.sound[0] < value < self.sound[1]
+        margin = _NEAR_BOUND * abs(value)
+        return not self.sound[0] + margin < value < self.sound[1] - margin
 
     def encode(self, value: float) -> float:
         if self.shape == "share":
