@@ -14,6 +14,7 @@ from relaytune.store.site_folder import SiteFolder
 from relaytune.views.sheet import write_sheet
 from support import pairs, skids
 from support.commands import cli, saved, succeeds
+from support.reproductions.rigs import column_as_a_pair
 from support.rig import score
 from support.simulated import heater, merged
 
@@ -42,6 +43,14 @@ def test_wood_and_berrys_column_within_tight_limits_and_again_for_another_bound(
     calmer = succeeds("design", "run", "--ms", "1.3")
     assert 1.25 <= pairs.true_peak(true, pids_of(calmer)) <= 1.38
     assert cli("design", "run/1-A")[0] == 2
+
+
+@pytest.mark.slow
+def test_a_wander_does_not_take_the_place_of_a_cross_path():
+    """The column is not linear, and a wander fits that. A lost path is waited for, 7 hours."""
+    result, _ = column_as_a_pair()
+    assert all(loop.pair.cross for loop in result.loops)
+    assert result.duration < 5 * 3600
 
 
 @pytest.mark.slow

@@ -83,8 +83,11 @@ class _Row:
         start, has = _start(rough, partner.moves), Disturbances(drift=True)
         self._tried = [self._solve(rough, FIRST_ORDER, has, CrossPath(FIRST_ORDER), [start])]
         slower = _second_lags(self._tried[0].candidate.guess, "", trace)
+        self._known: list[Guess] = []  # starts for a cross path with two lags
         self._tried += self._with_each_cross_path(rough, SECOND_ORDER, has, slower)
         self._leader = self._best()
+        own = self._tried[-1].candidate.guess  # two paths to one PV are often much alike
+        self._known.append({CROSS + name: own[name] for name in SECOND_ORDER.parameters})
         self.refit(partner)
 
     def refit(self, partner: Input) -> None:
@@ -113,6 +116,10 @@ class _Row:
         whole = replace(
             seen, pv=seen.pv + np.interp(seen.time, self._trace.samples[0], self._taken_out)
         )
+        # A wander can stand in for the cross path, so a search that starts afresh may lose it.
+        best = {k: x for k, x in self._leader.candidate.guess.items() if k.startswith(CROSS)}
+        if len(best) == len(SECOND_ORDER.parameters):
+            self._known.append(best)
         self._tried = []
         for own in self.fit.explanations:
             self._tried += self._with_each_cross_path(
@@ -130,7 +137,8 @@ class _Row:
         guess = free.candidate.guess
         lagged = _second_lags(guess, CROSS, trace)
         yield solve(None, [guess])
-        yield (second := solve(CrossPath(SECOND_ORDER), lagged))
+        known = [guess | cross for cross in self._known]
+        yield (second := solve(CrossPath(SECOND_ORDER), lagged + known))
         yield solve(CrossPath(SECOND_WITH_ZERO), [second.candidate.guess, *lagged])
         # Where the record can tell two lags apart, taking them for one would only bias the gains.
         if own.slow != "none" and (own.slow != "lag" or guess["rate"] * trace.span < 1):
