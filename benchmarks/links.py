@@ -152,7 +152,7 @@ async def tuner(config, samples):
     """The engine with no pause between samples: read, monitors and experiment."""
     stop, stamps = Stop(), []
 
-    class Front:
+    class Client:
         def tell(self, event):
             if isinstance(event, Row):
                 stamps.append(time.perf_counter())
@@ -162,7 +162,7 @@ async def tuner(config, samples):
         async def ask(self, method, argument):
             return None
 
-    await run_order(Order(config, Tune("auto"), "benchmark"), make_driver(config), Front(), stop)
+    await run_order(Order(config, Tune("auto"), "benchmark"), make_driver(config), Client(), stop)
     assert len(stamps) >= samples
     return np.median(np.diff(stamps))
 

@@ -77,10 +77,10 @@ def program(name):
     return shutil.which(name) or missing(name)
 
 
-def kill_both(front):
+def kill_both(client):
     """Both are frozen first, so that neither can stand in for the other."""
-    both = [psutil.Process(front.pid), *psutil.Process(front.pid).children()]
+    both = [psutil.Process(client.pid), *psutil.Process(client.pid).children()]
     for act in (psutil.Process.suspend, psutil.Process.kill):
         for process in both:
             act(process)
-    front.wait()
+    client.wait()

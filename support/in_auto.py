@@ -10,8 +10,8 @@ from scipy.optimize import brentq
 
 from relaytune import Model
 from relaytune.control.margins import margins
-from relaytune.control.optimal import Designer, Specification
 from relaytune.control.pid import Pid, Scan
+from relaytune.tuning.optimal import Designer, Specification
 from support import rig
 from support.simulated import merged
 

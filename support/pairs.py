@@ -10,12 +10,12 @@ import numpy as np
 from scipy.optimize import brentq, minimize
 
 from relaytune import Model
-from relaytune.config.families import Site
 from relaytune.config.file import parse_config
-from relaytune.control.optimal import Designer, Specification
+from relaytune.config.groups import Site
 from relaytune.control.parameters import lags
 from relaytune.control.pid import Pid
 from relaytune.jobs.site import SiteTuneJob
+from relaytune.tuning.optimal import Designer, Specification
 from support.rig import tables
 from support.simulated import merged
 

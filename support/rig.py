@@ -8,10 +8,10 @@ import numpy as np
 
 from relaytune.config.file import parse_config
 from relaytune.control.margins import margins
-from relaytune.control.optimal import Designer, Specification
 from relaytune.control.pid import Scan
 from relaytune.control.response import responses
 from relaytune.jobs.tune import TuneJob
+from relaytune.tuning.optimal import Designer, Specification
 
 AMPLITUDE = 10.0
 VARIANTS = (

@@ -13,7 +13,7 @@ import pytest
 
 from relaytune.cli import main
 from relaytune.config.file import parse_config
-from relaytune.control.rules import RULE_NAMES
+from relaytune.tuning.rules import RULE_NAMES
 from relaytune_sim.config import Simulation
 from relaytune_sim.serve import make_served
 from relaytune_sim.servers.panel import Panel

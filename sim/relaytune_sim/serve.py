@@ -10,8 +10,8 @@ from importlib import import_module
 from typing import Any
 
 from relaytune.clock import Stop
-from relaytune.config.families import Site
 from relaytune.config.file import validate
+from relaytune.config.groups import Site
 from relaytune.config.loop import Config
 from relaytune.config.site import load_loop_or_site
 from relaytune.errors import Invalid

@@ -15,7 +15,7 @@ from relaytune.config.file import parse_config, validate
 from relaytune.config.loop import Config, DesignKeys
 from relaytune.control.model import Model, Reals
 from relaytune.errors import Invalid
-from relaytune.identify.structures import FAMILIES
+from relaytune.identify.structures import MODEL_SETS
 from relaytune.jobs import choose
 from relaytune.jobs.design import design_from_model
 from relaytune.jobs.fit import fit_file as fit_a_log
@@ -77,7 +77,7 @@ def fit(
         raise Invalid("time, pv and output must be sequences of one length.")
     if not (np.isfinite(t + u).all() and (np.diff(t) > 0).all()):
         raise Invalid("time must rise from sample to sample, and time and output must be finite.")
-    _check_family(model)
+    _check_model_set(model)
     r = None if setpoint is None else np.asarray(setpoint, dtype=float)
     if r is not None and r.shape != t.shape:
         raise Invalid("setpoint must be a sequence as long as time.")
@@ -117,7 +117,7 @@ def fit_file(
     **keys: Any,
 ) -> Result:
     """As `relaytune fit`, whose `--from` and `--to` are `start` and `end`."""
-    _check_family(model)
+    _check_model_set(model)
     given = {"time_unit": time_unit, "date_order": date_order, "sample_time": sample_time}
     read = validate(
         _Log, given | {"initial_output": initial_output, "step_to": step_to}, "fit_file"
@@ -138,7 +138,7 @@ def fit_file(
         Path(file),
         selection,
         validate(DesignKeys, keys, "fit_file"),
-        family=model,
+        model_set=model,
         initial_output=initial_output,
         scan=read.sample_time,
         out=_path(out),
@@ -186,8 +186,8 @@ def _word(value: object) -> str | None:
     return None if value is None else str(value)
 
 
-def _check_family(model: str) -> None:
-    if model not in FAMILIES:
+def _check_model_set(model: str) -> None:
+    if model not in MODEL_SETS:
         raise Invalid("model must be auto, fopdt, sopdt or integrator.")
 
 

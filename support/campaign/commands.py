@@ -17,13 +17,13 @@ from unittest import mock
 import numpy as np
 
 from relaytune import cli
-from relaytune.control.design import design
 from relaytune.identify.fit import identify
 from relaytune.identify.simulate import simulate
 from relaytune.identify.trace import Trace
 from relaytune.jobs.adequacy import assess
 from relaytune.jobs.controller_check import Checked
 from relaytune.safety.journal import Journal
+from relaytune.tuning.design import design
 from relaytune.views import summary  # noqa: F401  # imported later, it would keep a stand-in
 from support.campaign.device import Killed
 from support.campaign.scenarios import PLANT

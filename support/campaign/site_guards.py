@@ -99,7 +99,7 @@ def one_device_loses_its_settings_on_the_way_back():
     assert (result["exit"], result["written"], _held(both)) == (3, False, [OLD, OLD])
 
 
-_FAMILY = "relaytune.safety.family.HeldFamily"
+_FAMILY = "relaytune.safety.group.HeldGroup"
 GUARDS = {
     "relaytune.safety.monitors.slave.SlaveHolds.check": a_load_drives_the_slave_past_its_limit,
     "relaytune.safety.cascade.watch_for_wind_up": a_master_in_auto_winds_up,

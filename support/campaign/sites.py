@@ -20,7 +20,7 @@ from relaytune import Model
 from relaytune.config.file import parse_config
 from relaytune.control.pair import PairDesigner, Paths
 from relaytune.control.pid import Pid
-from relaytune.experiments.record import Assessment
+from relaytune.experiments.record import FitAnswer
 from relaytune.identify.pair import RowFit
 from relaytune.runtime.supervisor import execute_here
 from relaytune.runtime.virtual_time import VirtualTimeLoop
@@ -140,7 +140,7 @@ def _pair_stand_ins():
     paths = Paths(PLANT, CROSS)
     return {
         "relaytune.jobs.pair.identify_pair": lambda *_: [RowFit(true_fit(), paths, (paths,))] * 2,
-        "relaytune.jobs.pair.assess": lambda *_: Assessment(PLANT, 0.5, None, True),
+        "relaytune.jobs.pair.assess": lambda *_: FitAnswer(PLANT, 0.5, None, True),
         "relaytune.jobs.pair.PairDesigner": _QuickDesigner,
     }
 

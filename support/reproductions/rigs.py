@@ -8,7 +8,7 @@ import relaytune
 from relaytune.config.templates import template_text
 from relaytune.control.pid import Pid, RunningPid
 from relaytune.jobs.site import SiteTuneJob
-from relaytune_sim.plants.column import Column
+from relaytune_sim.plants.column import DistillationColumn
 from relaytune_sim.plants.pct23 import Pct23
 from support.checks import Check
 from support.pairs import site_of
@@ -67,7 +67,7 @@ def silva_rig():
 
 def feed_step(top, bottom, hours=8.0):
     """Both loops closed while the feed goes from 0.36 to 0.5. Rows of hours and both errors."""
-    column, rows = Column(), []
+    column, rows = DistillationColumn(), []
     setpoints = column.analysed
     reflux, steam = RunningPid(top, 1.0, 50.0), RunningPid(bottom, -1.0, 50.0)
     for scan in range(int(hours * 3600 / SCAN)):

@@ -6,14 +6,14 @@ import numpy as np
 from scipy.optimize import brentq, minimize
 
 from relaytune import Model
-from relaytune.control.design import design
 from relaytune.control.margins import margins
 from relaytune.control.model import Ultimate
-from relaytune.control.optimal import Specification
 from relaytune.control.pid import Pid
 from relaytune.control.reduction import Tangent
 from relaytune.control.response import Horizon, responses_over
-from relaytune.control.rules import Basis, Oscillation, RuleOptions
+from relaytune.tuning.design import design
+from relaytune.tuning.optimal import Specification
+from relaytune.tuning.rules import Basis, Oscillation, RuleOptions
 from relaytune_sim.plants.mixer import Mixer
 from support.checks import Check
 from support.reproductions.figure import Difference, Figure, settings

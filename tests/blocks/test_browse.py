@@ -100,8 +100,8 @@ def test_logix_blocks_are_found_in_programs_and_inside_other_structures():
         for tag, block in where.items():
             for name, value in block.m.items():
                 assert plc.Write(f"{tag}.{name}", value).Status == "Success"
-        with listing(port, listed | {"Program:Main": {"TIC2": pide.m}}) as (front, services):
-            found = succeeds("browse", f"logix://127.0.0.1:{front}")["blocks"]
+        with listing(port, listed | {"Program:Main": {"TIC2": pide.m}}) as (client, services):
+            found = succeeds("browse", f"logix://127.0.0.1:{client}")["blocks"]
             assert {each["at"] for each in found} == where.keys()
             for each in found:
                 assert succeeds("check", filled_in(each["file"]))["check"]["present"] == PRESENT

@@ -71,7 +71,7 @@ def test_any_part_of_a_block_can_be_overridden():
         ["pump"],
     ]
     form = config.as_read({"dependent": 1.0, "direct": 0.0}).form
-    assert (form.law, form.integral, form.pv_span) == ("parallel", "per-second", 50)
+    assert (form.algorithm, form.integral, form.pv_span) == ("parallel", "per-second", 50)
 
 
 @pytest.mark.parametrize("without", [[], ["dependent"]])
@@ -80,14 +80,14 @@ def test_a_form_that_is_given_brings_its_own_units(without):
         on("rockwell-pid", block={"without": without}, controller={"form": "ideal"})
     )
     form = config.as_read({"dependent": 0.0}).form
-    assert (form.law, form.integral, form.derivative) == ("ideal", "minutes", "minutes")
+    assert (form.algorithm, form.integral, form.derivative) == ("ideal", "minutes", "minutes")
 
 
 def test_a_users_variant_comes_after_the_blocks_own():
     variant = [{"when": {"direct": 0}, "pv_filter": 3}]
     config = parse_config(on("rockwell-pide", controller={"variant": variant}))
     read = config.as_read({"dependent": 0.0, "direct": 0.0})
-    assert (read.form.law, read.controller.action, read.scan.pv_filter) == (
+    assert (read.form.algorithm, read.controller.action, read.scan.pv_filter) == (
         "parallel",
         "reverse",
         3,

@@ -10,15 +10,15 @@ from hypothesis import strategies as st
 
 import relaytune
 from relaytune import Model
-from relaytune.control.design import design
 from relaytune.control.forms import Form, to_series
 from relaytune.control.margins import margins
 from relaytune.control.model import DesignError
-from relaytune.control.optimal import Designer, Specification
 from relaytune.control.pid import Pid, Scan
 from relaytune.control.reduction import half_rule, tangent
 from relaytune.control.response import responses
-from relaytune.control.rules import Basis, RuleOptions
+from relaytune.tuning.design import design
+from relaytune.tuning.optimal import Designer, Specification
+from relaytune.tuning.rules import Basis, RuleOptions
 from support import rig
 from support.commands import cli, succeeds
 from support.plants import batch

@@ -9,13 +9,13 @@ import pytest
 
 import relaytune
 from relaytune import Invalid, Model
-from relaytune.control.design import design
 from relaytune.control.margins import margins
 from relaytune.control.model import decay_time
-from relaytune.control.optimal import LOST, Designer, OutOfReach, Specification
 from relaytune.control.pid import Pid
-from relaytune.control.rules import Basis, RuleOptions
-from relaytune.control.uncertainty import NUDGE, Rival, Uncertainty
+from relaytune.control.uncertainty import PERTURBATION, CandidateModel, Uncertainty
+from relaytune.tuning.design import design
+from relaytune.tuning.optimal import LOST, Designer, OutOfReach, Specification
+from relaytune.tuning.rules import Basis, RuleOptions
 
 REACTOR = Model((0.5,), (8000, 160, -1), 20)
 TWO_MASSES = Model((1, 0.004, 1), (0.25, 0.003, 1, 0), 0.05)
@@ -47,9 +47,9 @@ def around(model, *others):
     """Each of `others` lies one standard deviation from the model."""
 
     def nudge(ours, theirs):
-        return np.add(ours, NUDGE * np.subtract(theirs, ours)).tolist()
+        return np.add(ours, PERTURBATION * np.subtract(theirs, ours)).tolist()
 
-    nudged = [
+    perturbed = [
         Model(
             tuple(nudge(model.num, other.num)),
             tuple(nudge(model.den, other.den)),
@@ -57,7 +57,7 @@ def around(model, *others):
         )
         for other in others
     ]
-    return Uncertainty((Rival(1.0, model, tuple(nudged)),))
+    return Uncertainty((CandidateModel(1.0, model, tuple(perturbed)),))
 
 
 @pytest.mark.parametrize("scale", [1, -1, 1e-3])
@@ -113,8 +113,8 @@ def test_a_rule_that_would_lose_a_runaway_is_refused(rule):
 
 def test_likely_plants_that_the_settings_lose_count_as_lost():
     model = Model.from_lags(1, [10], 1)
-    rivals = [(0.7, model), (0.1, model.scaled(30, 1)), (0.2, model.scaled(-1, 1))]
-    uncertainty = Uncertainty(tuple(Rival(weight, m, (m,)) for weight, m in rivals))
+    candidates = [(0.7, model), (0.1, model.scaled(30, 1)), (0.2, model.scaled(-1, 1))]
+    uncertainty = Uncertainty(tuple(CandidateModel(weight, m, (m,)) for weight, m in candidates))
     found = Designer(model, Specification(), uncertainty).likely_peaks(Pid(4, 6))
     assert np.isfinite(found).all()
     assert (found > LOST).mean() == pytest.approx(0.3)
@@ -157,7 +157,7 @@ def test_likely_resonances_are_not_stepped_over():
     model, pid = ringing(1e-3), Pid(1e-3, 2)
     uncertainty = around(model, Model((1,), (1.1, 2e-3, 1), 0.5), ringing(1.4e-3))
     found = Designer(model, Specification(), uncertainty).likely_peaks(pid)
-    plants = map(uncertainty.rivals[0].moved, uncertainty.steps[0][:15])
+    plants = map(uncertainty.candidates[0].moved, uncertainty.steps[0][:15])
     distances = [1 / true_peak(plant, pid) for plant in plants]
     assert 1 / found[:15] == pytest.approx(distances, abs=0.06)
     assert np.median(uncertainty.ultimates(model)[0]) == pytest.approx(model.ultimate.ku, rel=0.1)

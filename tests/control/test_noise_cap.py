@@ -7,10 +7,10 @@ from scipy.signal import lfilter
 
 from relaytune import Invalid, Model
 from relaytune.config.loop import DesignKeys
-from relaytune.control.noise_cap import price
-from relaytune.control.optimal import Designer, Specification
 from relaytune.control.pid import Pid, RunningPid, Scan
 from relaytune.jobs.settings import Tuning
+from relaytune.tuning.noise_cap import price
+from relaytune.tuning.optimal import Designer, Specification
 
 TANK = Model.from_lags(1, [200], 10)
 

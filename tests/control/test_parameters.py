@@ -5,19 +5,22 @@ import pytest
 import relaytune
 from relaytune import Invalid, Model
 from relaytune.control.parameters import intervals
-from relaytune.control.uncertainty import NUDGE, Rival, Uncertainty
+from relaytune.control.uncertainty import PERTURBATION, CandidateModel, Uncertainty
 from support.commands import cli, succeeds
 
 HEATER = Model.from_lags(2, [100, 10], 5)
 
 
 def mixture(*weighted):
-    return Uncertainty(tuple(Rival(weight, model, (model,)) for weight, model in weighted))
+    return Uncertainty(tuple(CandidateModel(weight, model, (model,)) for weight, model in weighted))
 
 
 def test_an_interval_reaches_1_645_standard_deviations_each_way():
-    nudged = (HEATER.scaled(1 + 0.02 * NUDGE, 1), Model(HEATER.num, HEATER.den, 5 + NUDGE))
-    found = intervals(HEATER, Uncertainty((Rival(1, HEATER, nudged),)))
+    perturbed = (
+        HEATER.scaled(1 + 0.02 * PERTURBATION, 1),
+        Model(HEATER.num, HEATER.den, 5 + PERTURBATION),
+    )
+    found = intervals(HEATER, Uncertainty((CandidateModel(1, HEATER, perturbed),)))
     assert found.gain == pytest.approx((2 - 1.645 * 0.04, 2 + 1.645 * 0.04), abs=0.012)
     assert found.dead_time == pytest.approx((5 - 1.645, 5 + 1.645), abs=0.3)
     assert found.lags == [pytest.approx((100, 100)), pytest.approx((10, 10))]

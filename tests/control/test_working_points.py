@@ -8,9 +8,9 @@ import relaytune
 from relaytune import Invalid, Model
 from relaytune.control.margins import margins
 from relaytune.control.model import DesignError
-from relaytune.control.optimal import Designer, Specification
-from relaytune.control.rules import RuleOptions
-from relaytune.control.schedule import Plant, schedule
+from relaytune.tuning.optimal import Designer, Specification
+from relaytune.tuning.rules import RuleOptions
+from relaytune.tuning.schedule import Plant, schedule
 from support import skids
 
 KEYS = {"rule": "averaging", "max_deviation": 15, "largest_load": 10}

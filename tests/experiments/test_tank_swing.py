@@ -5,7 +5,7 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 
-from relaytune.identify.drain import drain_error
+from relaytune.identify.self_regulation import regulation_error
 from support import skids
 from support.simulated import heater, merged, run
 
@@ -42,7 +42,9 @@ def test_a_drain_that_the_first_swing_misses_is_not_taken_for_none():
 def test_a_sine_measures_the_drain_as_least_squares_says():
     time, size, w, noise = np.arange(4000.0), 3.0, 2 * np.pi / 1000, 0.1
     fit = SimpleNamespace(time=time, fitted=50 + size * np.sin(w * time), rms_error=noise)
-    assert drain_error(fit) == pytest.approx(noise / (size / w * np.sqrt(len(time) / 2)), rel=0.01)
+    assert regulation_error(fit) == pytest.approx(
+        noise / (size / w * np.sqrt(len(time) / 2)), rel=0.01
+    )
 
 
 def test_the_swing_keeps_to_half_of_the_allowed_deviation():

@@ -5,7 +5,7 @@ import pytest
 
 from relaytune import Model
 from relaytune.config.file import parse_config
-from relaytune.experiments.record import Assessment
+from relaytune.experiments.record import FitAnswer
 from relaytune.handles import Request
 from relaytune.jobs.experiment import ExperimentJob
 from relaytune.jobs.verify import VerifyJob
@@ -101,7 +101,7 @@ class Nudged(Loose):
 
 
 def test_a_rise_that_the_model_does_not_put_down_to_the_move_is_no_response(monkeypatch):
-    monkeypatch.setattr(ExperimentJob, "assess", lambda *_: Assessment(BOARD.scaled(0.01, 1.0)))
+    monkeypatch.setattr(ExperimentJob, "assess", lambda *_: FitAnswer(BOARD.scaled(0.01, 1.0)))
     done = run(warm(50, AMBIENT, 1), Nudged)
     assert "did not respond" in done.result.message
     assert max(output for _, output in done.driver.written("output")) <= AMPLITUDE
@@ -109,7 +109,7 @@ def test_a_rise_that_the_model_does_not_put_down_to_the_move_is_no_response(monk
 
 def test_a_sensor_that_passed_for_sound_cannot_keep_full_power(monkeypatch):
     # The worst that a model of such a record can do: ask for more, and expect nothing.
-    faint = Assessment(Model.from_lags(0.3, [10], 2))
+    faint = FitAnswer(Model.from_lags(0.3, [10], 2))
     monkeypatch.setattr(ExperimentJob, "assess", lambda *_: faint)
     monkeypatch.setattr("relaytune.experiments.approach._Course.expected_rate", lambda *_: 0.0)
     monkeypatch.setattr("relaytune.experiments.approach._Course._check_reach", lambda *_: None)

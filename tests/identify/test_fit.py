@@ -6,7 +6,7 @@ import relaytune
 from relaytune import Model
 from relaytune.identify.fit import identify
 from relaytune.identify.parameters import axes
-from relaytune.identify.thinning import keep_peaks
+from relaytune.identify.thinning import keep_extremes
 from relaytune.identify.trace import Trace
 from support.commands import cli
 
@@ -132,7 +132,7 @@ def test_measured_logs_fit_as_well_as_the_reference(shared, name, flags, referen
 def test_thinning_keeps_every_peak():
     values = np.random.default_rng(0).normal(size=100_003)
     values[[17, 54_321]] = -50, 60
-    kept = keep_peaks(values, 1000)
+    kept = keep_extremes(values, 1000)
     assert len(kept) <= 1004
     assert {0, 17, 54_321, 100_002} <= set(kept)
 
@@ -147,7 +147,7 @@ def test_writes_that_arrive_a_little_late_do_not_pass_for_a_resonance(seed):
     since = time[:, None] - time - chance.exponential(0.1, len(time)) - 12
     pv = -np.expm1(-np.maximum(since, 0) / 48) @ steps + chance.normal(0, 0.01, len(time))
     fit = identify(Trace(time, pv, output, 0.0))
-    assert not any(rival.model.resonance for rival in fit.uncertainty.rivals)
+    assert not any(candidate.model.resonance for candidate in fit.uncertainty.candidates)
     assert fit.model.ultimate == pytest.approx(Model.from_lags(1, [48], 12).ultimate, rel=0.03)
 
 

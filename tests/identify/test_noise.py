@@ -3,8 +3,8 @@ import pytest
 from scipy import linalg, signal
 
 from relaytune import Model
+from relaytune.identify.disturbance_model import DisturbanceModel
 from relaytune.identify.fit import identify
-from relaytune.identify.noise import Noise
 from relaytune.identify.simulate import bounded_modes
 from relaytune.identify.trace import Trace
 
@@ -18,7 +18,7 @@ def test_the_whitened_error_is_the_gaussian_likelihood(bandwidth, damped):
     wander = kept * (bandwidth / (1 - damped)) ** 2 / (1 - kept**2) * kept**gaps
     covariance = sensor @ sensor.T + linalg.toeplitz(wander)
     samples = np.random.default_rng(0).normal(size=count)
-    whitened = Noise(count, bandwidth, memory, (), damped).whiten(samples[None, :])[0]
+    whitened = DisturbanceModel(count, bandwidth, memory, (), damped).whiten(samples[None, :])[0]
     determinant = np.exp(np.linalg.slogdet(covariance)[1] / count)
     assert whitened @ whitened == pytest.approx(
         samples @ np.linalg.solve(covariance, samples) * determinant

@@ -93,13 +93,13 @@ def test_exception_4_after_a_reconnect_is_waited_out_and_such_a_write_may_have_h
             return ExcCodes.DEVICE_FAILURE if failed else done
 
     with Served(modbus_loop(**SLOW), registers=Starting) as served:
-        with spawn("tune", served.file, "--yes", "--json", "--no-report") as front:
+        with spawn("tune", served.file, "--yes", "--json", "--no-report") as client:
             served.wait_for_a_move()
             served.stop()
-            front.send_signal(signal.SIGINT)
+            client.send_signal(signal.SIGINT)
             Starting.ready_at = time.monotonic() + 2.5
             served.start()
-            assert strict(front.communicate()[0])["status"] == "aborted"
+            assert strict(client.communicate()[0])["status"] == "aborted"
         served.assert_as_found()
 
         stored_run("run", served, written=False)
@@ -112,17 +112,17 @@ def test_exception_4_after_a_reconnect_is_waited_out_and_such_a_write_may_have_h
 def test_an_opc_ua_server_that_lacks_its_nodes_for_a_while_is_waited_for():
     with (
         on_link("opcua", **SLOW) as served,
-        spawn("tune", served.file, "--yes", "--json", "--no-report") as front,
+        spawn("tune", served.file, "--yes", "--json", "--no-report") as client,
     ):
         served.wait_for_a_move()
         served.stop()
-        front.send_signal(signal.SIGINT)
+        client.send_signal(signal.SIGINT)
         others = {name: {"node": f"nsu=urn:plant;s=X.{name}"} for name in served.config.points}
         tables = merged(served.tables, {"driver": {"points": others}})
         with Served(tables):
             time.sleep(2)
         served.start()
-        assert strict(front.communicate()[0])["status"] == "aborted"
+        assert strict(client.communicate()[0])["status"] == "aborted"
         served.assert_as_found()
 
 
@@ -136,13 +136,13 @@ def test_a_loop_that_changes_while_the_person_reads_is_shown_again():
     tables = modbus_loop(sim={"mode": "manual"})
     with Served(tables) as served, terminal() as (end, port), background(watch):
         tty = os.open(port, os.O_RDWR | os.O_NOCTTY)
-        with spawn("tune", served.file, "--no-report", stdin=tty, stderr=tty) as front:
+        with spawn("tune", served.file, "--no-report", stdin=tty, stderr=tty) as client:
             until(lambda: b"Go ahead?" in screen)
             served.loop.write("output", 70)
             os.write(end, b"y\n")
             until(lambda: screen.count(b"Go ahead?") == 2)
             os.write(end, b"n\n")
-            assert front.wait() == 3
+            assert client.wait() == 3
         os.close(tty)
         assert served.loop.output == 70
     assert b"output went from 50 % to 70 %" in screen

@@ -79,31 +79,31 @@ def test_whichever_process_is_hit_the_loop_goes_back(victim, signals, within):
     with (
         Served(tables, f"tcp://127.0.0.1:{port}") as served,
         background(proxy.step),
-        spawn("tune", served.file, *TUNE) as front,
+        spawn("tune", served.file, *TUNE) as client,
     ):
         served.wait_for_a_move()
-        (engine,) = psutil.Process(front.pid).children()
+        (engine,) = psutil.Process(client.pid).children()
         for name in signals.split():
-            os.kill(front.pid if victim == "front" else engine.pid, getattr(signal, name))
+            os.kill(client.pid if victim == "front" else engine.pid, getattr(signal, name))
         try:
             until(lambda: not served.loop.manual, within)
             until(lambda: gone(engine), 5)
         finally:
-            front.send_signal(signal.SIGCONT)
+            client.send_signal(signal.SIGCONT)
         served.assert_as_found()
-        assert front.wait(60) == (-9 if (victim, signals) == ("front", "SIGKILL") else 3)
+        assert client.wait(60) == (-9 if (victim, signals) == ("front", "SIGKILL") else 3)
         assert "nothing to do" in succeeds("recover", served.file, "--yes")["message"]
 
 
 def test_a_second_run_is_told_who_holds_the_loop_and_a_dead_one_asks_for_recover():
     with Served(modbus_loop(**SLOW)) as served:
         other = saved(merged(served.tables, {"loop": {"name": "another name"}}), "other.toml")
-        with spawn("tune", served.file, *TUNE) as front:
+        with spawn("tune", served.file, *TUNE) as client:
             served.wait_for_a_move()
             status, second = cli("tune", other, "--yes", "--no-report")
-            kill_both(front)
+            kill_both(client)
         assert status == 3
-        assert f"process {front.pid}" in second["message"]
+        assert f"process {client.pid}" in second["message"]
         assert "relaytune recover" in cli("tune", other, "--yes", "--no-report")[1]["message"]
         assert cli("recover", served.file)[0] == 4  # no terminal, and no --yes
 
@@ -124,9 +124,9 @@ def test_both_killed_in_mid_write_back_are_undone_by_recover():
             return done
 
     with Served(modbus_loop(), registers=Stalls) as served:
-        with spawn("tune", served.file, *TUNE) as front:
+        with spawn("tune", served.file, *TUNE) as client:
             until(lambda: Stalls.stalled)
-            kill_both(front)
+            kill_both(client)
         assert served.loop.settings["i"] != served.old["i"]
         succeeds("recover", served.file, "--yes")
         assert served.loop.settings == pytest.approx(served.old, abs=0.05)
@@ -139,20 +139,20 @@ def test_the_devices_watchdog_acts_when_both_die_and_a_hand_back_disarms_it():
     with Served(modbus_loop(**beat)) as served:
         succeeds("tune", served.file, "--yes", "--no-report")
         assert served.loop.read("heartbeat") == 0
-    with Served(modbus_loop(**beat)) as served, spawn("tune", served.file, *TUNE) as front:
+    with Served(modbus_loop(**beat)) as served, spawn("tune", served.file, *TUNE) as client:
         served.wait_for_a_move()
-        kill_both(front)
+        kill_both(client)
         until(lambda: not served.loop.manual, 3)
 
 
 @pytest.mark.slow
 def test_a_short_stop_of_the_server_is_ridden_through():
-    with Served(modbus_loop()) as served, spawn("tune", served.file, *TUNE) as front:
+    with Served(modbus_loop()) as served, spawn("tune", served.file, *TUNE) as client:
         served.wait_for_a_move()
         served.stop()
         time.sleep(2)
         served.start()
-        result = strict(front.communicate()[0])
+        result = strict(client.communicate()[0])
         assert not served.loop.manual
     assert result["status"] == "ok", result["message"]
     assert result["settings"]["kc"] == pytest.approx(1.692, rel=0.1)
@@ -162,11 +162,11 @@ def test_a_short_stop_of_the_server_is_ridden_through():
 @pytest.mark.slow
 def test_a_server_that_stays_away_gives_status_4_and_then_recovers():
     tables = modbus_loop(**SLOW, driver={"ride_through": 0.5, "restore_within": 1})
-    with Served(tables) as served, spawn("tune", served.file, *TUNE) as front:
+    with Served(tables) as served, spawn("tune", served.file, *TUNE) as client:
         served.wait_for_a_move()
         served.stop()
-        message = strict(front.communicate()[0])["message"]
-        assert front.returncode == 4
+        message = strict(client.communicate()[0])["message"]
+        assert client.returncode == 4
         assert "the output to " in message
         assert "the mode to auto" in message
         assert cli("recover", served.file, "--yes")[0] == 4
@@ -179,11 +179,11 @@ def test_a_server_that_stays_away_gives_status_4_and_then_recovers():
 def test_a_closed_stdout_changes_nothing():
     with (
         Served(modbus_loop()) as served,
-        spawn("tune", served.file, "--yes", "--no-report") as front,
+        spawn("tune", served.file, "--yes", "--no-report") as client,
     ):
-        front.stdout.close()
-        front.stderr.close()
-        assert front.wait() == 0
+        client.stdout.close()
+        client.stderr.close()
+        assert client.wait() == 0
         served.assert_as_found()
 
 
@@ -208,11 +208,11 @@ def test_the_terminal_shows_the_plan_asks_and_then_shows_the_run(answer):
             "stdout": subprocess.DEVNULL,
             "env": os.environ | {"TERM": "xterm"},
         }
-        with spawn("tune", served.file, "--no-report", **streams) as front:
+        with spawn("tune", served.file, "--no-report", **streams) as client:
             until(lambda: b"Go ahead?" in screen)
             served.assert_as_found()
             os.write(end, f"{answer}\n".encode())
-            assert front.wait() == (0 if answer == "y" else 3)
+            assert client.wait() == (0 if answer == "y" else 3)
         os.close(tty)
     text = screen.decode()
     for words in (
@@ -227,7 +227,7 @@ def test_the_terminal_shows_the_plan_asks_and_then_shows_the_run(answer):
 
 
 def test_without_a_terminal_a_real_plant_needs_yes():
-    with Served(modbus_loop()) as served, spawn("tune", served.file, "--no-report") as front:
-        assert "--yes" in front.communicate()[1]
-        assert front.returncode == 3
+    with Served(modbus_loop()) as served, spawn("tune", served.file, "--no-report") as client:
+        assert "--yes" in client.communicate()[1]
+        assert client.returncode == 3
         served.assert_as_found()

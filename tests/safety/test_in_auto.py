@@ -110,9 +110,9 @@ def test_after_the_method_on_the_command_line_nothing_leaves_auto():
 @pytest.mark.parametrize("link", ["tcp", "opcua"])
 def test_after_both_are_killed_the_loop_runs_on_and_recover_puts_the_setpoint_back(link):
     with on_link(link, **IN_AUTO) as served:
-        with spawn("tune", served.file, "--write", "--yes", "--no-report") as front:
+        with spawn("tune", served.file, "--write", "--yes", "--no-report") as client:
             until(lambda: abs(served.loop.setpoint - 50) > 1, 60)
-            kill_both(front)
+            kill_both(client)
         served.assert_as_found()
         assert 0 < abs(served.loop.setpoint - 50) <= 6
         # The journal, and not the config, says that this loop stays in auto.

@@ -54,15 +54,15 @@ def served():
 
 def killed(served, at, *arguments):
     served.stall_at = at
-    with spawn(*arguments, "--yes") as front:
+    with spawn(*arguments, "--yes") as client:
         until(lambda: served.stall_at is None)
-        kill_both(front)
+        kill_both(client)
 
 
 def left_in_manual(served):
-    with spawn("tune", served.file, "--yes") as front:
+    with spawn("tune", served.file, "--yes") as client:
         served.wait_for_a_move()
-        kill_both(front)
+        kill_both(client)
     (journal,) = journals()
     return journal
 
@@ -89,10 +89,10 @@ def test_a_value_that_may_be_ours_stored_wrongly_waits_for_a_persons_word(served
 def test_as_found_does_not_give_the_controller_a_pv_that_is_still_frozen():
     with Served(modbus_loop(sim=SLOW["sim"] | {"noise": 0.05})) as served:
         read = served.loop.read
-        with spawn("tune", served.file, "--yes", "--no-report", "--json") as front:
+        with spawn("tune", served.file, "--yes", "--no-report", "--json") as client:
             served.wait_for_a_move()
             served.loop.read = lambda name: 50.07 if name == "pv" else read(name)
-            assert "frozen" in strict(front.communicate()[0])["message"]
+            assert "frozen" in strict(client.communicate()[0])["message"]
         status, result = cli("recover", served.file, "--yes", "--as-found")
         assert (status, served.loop.manual, len(journals())) == (4, True, 1)
         assert "still frozen" in result["message"]
@@ -247,11 +247,11 @@ def test_recover_on_a_new_port_lists_the_journal_and_can_be_told_to_use_it(serve
 def test_another_name_of_the_host_is_the_same_loop(served, host):
     url = served.config.driver.url.replace("127.0.0.1", host)
     other = saved(merged(served.tables, {"driver": {"url": url}}), "other.toml")
-    with spawn("tune", served.file, "--yes") as front:
+    with spawn("tune", served.file, "--yes") as client:
         served.wait_for_a_move()
         status, second = cli("tune", other, "--yes", "--no-report")
         assert cli("recover", other, "--yes")[0] == 4
-        kill_both(front)
+        kill_both(client)
     assert (status, second["device"]) == (3, None)
     assert "held by another run" in second["message"]
     if "[" not in host:  # not every computer that runs the tests has IPv6
@@ -262,21 +262,21 @@ def test_another_name_of_the_host_is_the_same_loop(served, host):
 @pytest.mark.realtime
 @pytest.mark.parametrize(("late", "status"), [(0.05, 3), (8, 4)])
 def test_a_lock_that_is_released_late_is_waited_for(served, late, status):
-    with spawn("tune", served.file, "--yes", "--json", "--no-report") as front:
+    with spawn("tune", served.file, "--yes", "--json", "--no-report") as client:
         served.wait_for_a_move()
-        (engine,) = psutil.Process(front.pid).children()
+        (engine,) = psutil.Process(client.pid).children()
         lock = FileLock(journals()[0].with_suffix(".lock"), thread_local=False)
-        psutil.Process(front.pid).suspend()
+        psutil.Process(client.pid).suspend()
         engine.kill()
         lock.acquire(timeout=5)
-        psutil.Process(front.pid).resume()
+        psutil.Process(client.pid).resume()
         release = threading.Timer(late + 0.2, lock.release)
         start = time.monotonic()
         release.start()
-        result = strict(front.communicate()[0])
+        result = strict(client.communicate()[0])
         release.cancel()
         lock.release()
-    assert (front.returncode, served.loop.manual) == (status, status == 4), result["message"]
+    assert (client.returncode, served.loop.manual) == (status, status == 4), result["message"]
     assert time.monotonic() - start > min(late, 5)
     assert "died or hung" in Path(result["folder"], "engine.log").read_text()
 

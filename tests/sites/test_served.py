@@ -9,7 +9,7 @@ from relaytune import Model
 from relaytune.config.file import parse_config
 from relaytune.control.pid import Pid
 from relaytune.driver import DeviceReset
-from relaytune.runtime.lines import Line, Tap, connect_site
+from relaytune.runtime.shared_link import SharedDriver, SharedLink, connect_site
 from relaytune_sim.config import Simulation
 from relaytune_sim.driver import SimDriver
 from relaytune_sim.serve import make_site
@@ -64,13 +64,13 @@ def test_a_cascade_goes_back_after_a_kill_of_the_engine_or_of_both_processes():
         found = state(file)
         for both in (False, True):
             line = "tune", file, "--loop", "TIC-103", "--loop", "TIC-104", "--yes", "--json"
-            with spawn(*line, "--no-report") as front:
-                assert any(text.startswith("TIC-103: relay") for text in front.stderr)
+            with spawn(*line, "--no-report") as client:
+                assert any(text.startswith("TIC-103: relay") for text in client.stderr)
                 if both:
-                    kill_both(front)
+                    kill_both(client)
                 else:
-                    psutil.Process(front.pid).children()[0].kill()
-                    result = strict(front.communicate()[0])
+                    psutil.Process(client.pid).children()[0].kill()
+                    result = strict(client.communicate()[0])
                     assert [loop["status"] for loop in result["loops"]] == ["aborted"] * 2
             if both:
                 left = state(file)
@@ -119,8 +119,8 @@ def test_two_loops_share_a_connection_and_each_reaches_its_own_points(tables, se
 def test_a_restart_that_one_loop_sees_reaches_each_other_loop_that_has_written():
     async def use():
         driver = SimDriver.from_config(parse_config(heater()))
-        line, read = Line(driver), driver.read
-        first, second, idle = (Tap(driver, line, driver, "") for _ in range(3))
+        line, read = SharedLink(driver), driver.read
+        first, second, idle = (SharedDriver(driver, line, driver, "") for _ in range(3))
         await second.write("output", 40.0)
 
         async def restart(_):

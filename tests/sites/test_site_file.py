@@ -6,8 +6,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from relaytune.config.families import Site
 from relaytune.config.file import parse_config
+from relaytune.config.groups import Site
 from relaytune.config.site import load_site
 from support.commands import cli, saved, succeeds
 from support.simulated import heater
@@ -103,12 +103,12 @@ def test_check_reads_every_loop_in_the_files_order(skid):
 def test_every_loop_comes_once_and_a_slave_before_its_master_in_one_family(names, steps):
     masters = {names[k]: names[k + x] for k, x in enumerate(steps) if 0 < x < 6 - k}
     site = Site("site", dict.fromkeys("abcdef", parse_config(heater())), masters, ())
-    families = [family.loops for family in site.families(site.loops)]
-    assert sorted(name for family in families for name in family) == list("abcdef")
-    assert len(families) == 6 - len(masters)
+    groups = [group.loops for group in site.groups(site.loops)]
+    assert sorted(name for group in groups for name in group) == list("abcdef")
+    assert len(groups) == 6 - len(masters)
     for slave, master in masters.items():
-        family = next(family for family in families if slave in family)
-        assert family.index(slave) < family.index(master)
+        group = next(group for group in groups if slave in group)
+        assert group.index(slave) < group.index(master)
 
 
 def test_one_loops_run_beside_a_sites_file_is_no_part_of_that_site():

@@ -7,11 +7,11 @@ import numpy as np
 import pytest
 from scipy.signal import lfilter
 
+from relaytune.assess.cycles import regular_cycle
+from relaytune.assess.health import compression
 from relaytune.cli import main
 from relaytune.control.margins import margins
 from relaytune.control.pid import Pid, Scan
-from relaytune.surveying.cycles import regular_cycle
-from relaytune.surveying.health import compression
 from support import routine
 from support.commands import cli, succeeds
 

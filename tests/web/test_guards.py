@@ -28,18 +28,18 @@ def files():
 
 
 def test_every_route_needs_the_token_and_our_own_host_and_origin():
-    with workbench() as bench:
-        assert bench.ask("GET", "/")[0] == 200
+    with workbench() as app:
+        assert app.ask("GET", "/")[0] == 200
         for method, route in ROUTES:
-            for token in ("", "guess", "é", bench.token[:-1]):
-                assert bench.ask(method, route, token=token)[0] == 403, route
+            for token in ("", "guess", "é", app.token[:-1]):
+                assert app.ask(method, route, token=token)[0] == 403, route
             for name, value in (
                 ("Origin", "http://elsewhere.example"),
                 ("Origin", "http://127.0.0.1:1"),
                 ("Origin", "null"),
                 ("Host", "elsewhere.example"),
             ):
-                assert bench.ask(method, route, headers={name: value})[0] == 403, route
+                assert app.ask(method, route, headers={name: value})[0] == 403, route
 
 
 def test_the_address_that_a_browser_is_started_with_works_once():
@@ -69,7 +69,7 @@ def test_nothing_outside_the_folder_is_read_or_written():
     saved({"site": {"loops": ["../outside/loop.toml"]}}, "inside/site.toml")
     saved(heater(), "inside/own.toml")
     before = files()
-    with workbench("inside") as bench:
+    with workbench("inside") as app:
         for base in ("../outside", "door", os.path.realpath("outside"), "linked-run/../../outside"):
             config, log, run = (f"{base}/{name}" for name in ("loop.toml", "log.csv", "run"))
             for method, route in ROUTES:
@@ -78,14 +78,14 @@ def test_nothing_outside_the_folder_is_read_or_written():
                     *("/setup", "/tune", "/recover", "/log"),
                     *("/run", "/download", "/verify", "/apply", "/rollback"),
                 ):
-                    assert bench.ask(method, route, way="mend", **named)[0] == 403, (route, base)
-        assert bench.ask("GET", "/setup", file="alias.toml")[0] == 403
-        assert bench.ask("GET", "/download", path="linked-run")[0] == 403
-        assert bench.ask("POST", "/tune", file="own.toml")[0] == 403
-        assert bench.ask("PUT", "/upload", body=b"1,2", name="a.csv")[0] == 403
-        assert bench.ask("GET", "/asset", name="../server.py")[0] == 404
+                    assert app.ask(method, route, way="mend", **named)[0] == 403, (route, base)
+        assert app.ask("GET", "/setup", file="alias.toml")[0] == 403
+        assert app.ask("GET", "/download", path="linked-run")[0] == 403
+        assert app.ask("POST", "/tune", file="own.toml")[0] == 403
+        assert app.ask("PUT", "/upload", body=b"1,2", name="a.csv")[0] == 403
+        assert app.ask("GET", "/asset", name="../server.py")[0] == 404
         for route in ("/", "/logs", "/runs", "/loop"):
-            assert "Secret" not in bench.ask("GET", route, file="site.toml")[1]
+            assert "Secret" not in app.ask("GET", route, file="site.toml")[1]
     assert files() == before
 
 
@@ -100,31 +100,31 @@ def test_an_upload_stays_in_its_place_replaces_nothing_and_has_a_limit():
         "..",
         "-f.csv",
     )
-    with workbench("inside") as bench:
+    with workbench("inside") as app:
         for count, name in enumerate(names):
-            assert bench.ask("PUT", "/upload", body=str(count), name=name)[2]
+            assert app.ask("PUT", "/upload", body=str(count), name=name)[2]
         too_long = {"Content-Length": str(MAX_BYTES + 1)}
-        assert bench.ask("PUT", "/upload", headers=too_long, name="big.csv")[0] == 413
+        assert app.ask("PUT", "/upload", headers=too_long, name="big.csv")[0] == 413
     kept = ("a.csv", "a-2.csv", "up.csv", "win.csv", "run.py.txt", "_NUL.csv", "log.txt", "f.csv")
     assert files() == {Path("inside/logs", name): b"%d" % k for k, name in enumerate(kept)}
 
 
 def test_only_the_proposal_on_show_is_confirmed_and_it_binds():
     def state():
-        return json.loads(bench.ask("GET", "/state")[1])
+        return json.loads(app.ask("GET", "/state")[1])
 
     def confirm(proposal):
-        return json.loads(bench.ask("POST", "/confirm", id=proposal)[1])["confirmed"]
+        return json.loads(app.ask("POST", "/confirm", id=proposal)[1])["confirmed"]
 
-    with Served(modbus_loop()) as served, workbench() as bench:
-        bench.ask("POST", "/tune", file=served.file)
+    with Served(modbus_loop()) as served, workbench() as app:
+        app.ask("POST", "/tune", file=served.file)
         first = until(lambda: state()["proposal"])["id"]
         assert not confirm("") and state()["phase"] == "Waiting for a confirmation"
-        bench.ask("POST", "/stop")
+        app.ask("POST", "/stop")
         until(lambda: state()["ended"])
         served.assert_as_found()
 
-        bench.ask("POST", "/tune", file=served.file)
+        app.ask("POST", "/tune", file=served.file)
         second = until(lambda: state()["proposal"])["id"]
         assert not confirm(first)
         served.loop.write("setpoint", 70)  # an operator, after the plan was made
@@ -138,8 +138,8 @@ def test_only_the_proposal_on_show_is_confirmed_and_it_binds():
 @pytest.mark.slow
 def test_a_page_that_shows_other_settings_than_its_run_now_has_cannot_apply():
     shutil.copytree(ROOT / "tests/store/format-1/run", "run")
-    with workbench() as bench:
-        stamp = re.search(r'name="stamp" value="(\d+)"', bench.ask("GET", "/run", path="run")[1])[1]
+    with workbench() as app:
+        stamp = re.search(r'name="stamp" value="(\d+)"', app.ask("GET", "/run", path="run")[1])[1]
         succeeds("apply", "run", "--ms", 1.3)
-        _, text, job = bench.ask("POST", "/apply", {"stamp": stamp}, path="run")
+        _, text, job = app.ask("POST", "/apply", {"stamp": stamp}, path="run")
         assert "have changed" in text and not job

@@ -25,8 +25,8 @@ def field(page, key):
     return page.locator(f'[name="{key}"]')
 
 
-def begin_a_test(page, bench, served):
-    page.goto(bench.url)
+def begin_a_test(page, app, served):
+    page.goto(app.url)
     press(page, served.config.loop.name)
     press(page, "Show the plan")
     press(page, "Confirm and go ahead")
@@ -36,8 +36,8 @@ def begin_a_test(page, bench, served):
 
 @pytest.mark.realtime
 def test_a_first_loop_from_set_up_to_rollback(page):
-    with Served(modbus_loop()) as served, workbench("empty") as bench:
-        page.goto(bench.url)
+    with Served(modbus_loop()) as served, workbench("empty") as app:
+        page.goto(app.url)
         press(page, "Set up a loop")
         page.locator("#from-template").get_by_label("Loop's name").fill("TIC-1")
         press(page, "Create")
@@ -96,8 +96,8 @@ def test_the_pct23_by_keyboard_alone(page):
                 return page.keyboard.press("Enter")
         return pytest.fail(f"Tab never reaches {words}")
 
-    with workbench() as bench:
-        page.goto(bench.url)
+    with workbench() as app:
+        page.goto(app.url)
         for words in ("Try the PCT23", "Show the plan", "Confirm and go ahead", "Open the result"):
             go_to(words)
         expect(page.locator("#slider-settings")).to_contain_text("The new settings")
@@ -113,13 +113,13 @@ def test_the_pct23_by_keyboard_alone(page):
 @pytest.mark.slow
 def test_a_reload_finds_the_run_and_stop_is_on_every_screen(page):
     tables = modbus_loop(loop={"name": HOSTILE}, **NEVER_ANSWERS)
-    with Served(tables) as served, workbench() as bench:
-        begin_a_test(page, bench, served)
+    with Served(tables) as served, workbench() as app:
+        begin_a_test(page, app, served)
         page.reload()
         expect(page.locator("h1")).to_have_text(HOSTILE)
         expect(page.locator("#phase")).to_contain_text("first move")
         expect(page.locator("#trend")).to_contain_text("high limit 90")
-        assert "in hand" in bench.ask("POST", "/tune", {}, file=served.file)[1]
+        assert "in hand" in app.ask("POST", "/tune", {}, file=served.file)[1]
         for screen in ("Logs", "Runs", "Loops"):
             press(page, screen)
             expect(page.locator("h1")).to_have_text(screen)
@@ -136,8 +136,8 @@ def test_a_reload_finds_the_run_and_stop_is_on_every_screen(page):
 @pytest.mark.slow
 def test_a_lost_link_is_no_success_and_the_loop_can_be_recovered(page):
     tables = modbus_loop(driver={"ride_through": 4, "restore_within": 1}, **NEVER_ANSWERS)
-    with Served(tables) as served, workbench() as bench:
-        begin_a_test(page, bench, served)
+    with Served(tables) as served, workbench() as app:
+        begin_a_test(page, app, served)
         served.stop()
         expect(page.locator("#status.unsafe")).to_contain_text("The link is lost")
         expect(page.locator("#outcome .unsafe")).to_contain_text("A person must act now")
@@ -158,18 +158,18 @@ def test_a_lost_link_is_no_success_and_the_loop_can_be_recovered(page):
 @pytest.mark.parametrize("how", ["SIGINT", "SIGKILL", "with its engine"])
 def test_a_workbench_that_dies_leaves_the_loop_put_back_or_journalled(page, how):
     with Served(modbus_loop(**NEVER_ANSWERS)) as served:
-        with workbench() as bench:
-            begin_a_test(page, bench, served)
+        with workbench() as app:
+            begin_a_test(page, app, served)
             if how == "with its engine":
-                kill_both(bench.process)
+                kill_both(app.process)
             else:
-                bench.process.send_signal(getattr(signal, how))
-            bench.process.wait()
+                app.process.send_signal(getattr(signal, how))
+            app.process.wait()
         if how != "SIGINT":
             expect(page.locator("#status.unsafe")).to_contain_text("No contact with relaytune")
         if how == "with its engine":
-            with workbench() as bench:
-                page.goto(bench.url)
+            with workbench() as app:
+                page.goto(app.url)
                 press(page, "Left behind by a run: it needs recovering")
                 carry_out(page, "Recover", "In order")
         until(lambda: not served.loop.manual)
@@ -187,8 +187,8 @@ def test_a_log_is_plotted_corrected_dragged_over_and_fitted(page):
     name = "<img src=x onerror=alert(1)>.csv"
     table = np.column_stack([time, 20 + noise[0], pv + noise[1], output])
     np.savetxt(name, table, "%.3f", ",", header=f"time (s),temp,{HOSTILE},valve", comments="")
-    with workbench("empty") as bench:
-        page.goto(bench.url)
+    with workbench("empty") as app:
+        page.goto(app.url)
         press(page, "Open a log")
         page.locator("input[type=file]").set_input_files(name)
         expect(page.locator("#pick-pv option").first).to_have_text("found: temp")
@@ -212,9 +212,9 @@ def test_a_survey_leads_from_a_row_to_its_loop_and_to_its_log(page):
         for k, fault in enumerate(("good", "stiction", "manual"))
     ]
     loops[0].name, loops[1].name = HOSTILE, "FIC101"
-    with workbench("empty") as bench:
+    with workbench("empty") as app:
         saved(modbus_loop(loop={"name": "FIC-101"}), "empty/fic.toml")
-        page.goto(bench.at("/logs"))
+        page.goto(app.at("/logs"))
         page.locator("input[type=file]").set_input_files(routine.export("site.csv", loops))
         press(page, "Survey all 3 loops")
         expect(page.locator("table tr").nth(1)).to_contain_text("FIC101stiction")
@@ -231,8 +231,8 @@ def test_a_survey_leads_from_a_row_to_its_loop_and_to_its_log(page):
 
 @pytest.mark.slow
 def test_the_simulated_skid_is_offered_and_a_loop_of_it_is_set_up_and_tuned(page):
-    with workbench() as bench:
-        page.goto(bench.url)
+    with workbench() as app:
+        page.goto(app.url)
         press(page, "Try the skid")
         press(page, "Set up TIC-104")
         field(page, "experiment.amplitude").fill("9")
@@ -252,9 +252,9 @@ def test_a_served_site_is_tuned_written_and_rolled_back(page):
     def held():
         return [loop["device"]["old"] for loop in succeeds("check", file)["loops"]]
 
-    with workbench() as bench, served_skid(5) as (file, _):
+    with workbench() as app, served_skid(5) as (file, _):
         before = held()
-        page.goto(bench.at("/loop", file=file))
+        page.goto(app.at("/loop", file=file))
         for name in ("FIC-101", "LIC-102", "AIC-1", "AIC-2"):
             page.get_by_label(f"Tune {name}").uncheck()
         carry_out(page, "Show the plan", "2 of 2 loops done")
@@ -270,8 +270,8 @@ def test_a_served_site_is_tuned_written_and_rolled_back(page):
 @pytest.mark.slow
 def test_errors_stand_by_their_fields_and_a_block_is_finished_in_the_form(page):
     tables = modbus_loop()
-    with workbench() as bench:
-        page.goto(bench.at("/new"))
+    with workbench() as app:
+        page.goto(app.at("/new"))
         form = page.locator("#from-block")
         form.get_by_label("Block").select_option("eurotherm-3216")
         form.get_by_label("Link").select_option("modbus")
@@ -297,8 +297,8 @@ def test_errors_stand_by_their_fields_and_a_block_is_finished_in_the_form(page):
 @pytest.mark.slow
 def test_a_block_that_browsing_finds_is_finished_in_the_form_and_read():
     port, blocks = free_port(), plant_floor.populated(plant_floor.blocks(2), 20)
-    with opcua_server(port, blocks), workbench() as bench, chromium() as page:
-        page.goto(bench.at("/new"))
+    with opcua_server(port, blocks), workbench() as app, chromium() as page:
+        page.goto(app.at("/new"))
         page.locator("#from-server").get_by_label("Address").fill(f"opc.tcp://127.0.0.1:{port}")
         press(page, "Browse")
         press(page, "Set its limits and amplitude")

@@ -28,14 +28,16 @@ _READABLE = ("pv", "pv_fault", "output", "setpoint", "mode", "p", "i", "d", "loa
 _WRITE_REPLY = 8  # bytes on RTU
 
 
-class Block(NamedTuple):
+class RegisterBlock(NamedTuple):
     table: Table
     start: int
     end: int
     names: tuple[str, ...]
 
 
-def plan_reads(points: Mapping[str, ModbusPoint], names: Sequence[str], most: int) -> list[Block]:
+def plan_reads(
+    points: Mapping[str, ModbusPoint], names: Sequence[str], most: int
+) -> list[RegisterBlock]:
     """Neighbours share a request, but only across addresses that are known to be readable."""
     mapped = {
         (point.table, point.address + k)
@@ -43,7 +45,7 @@ def plan_reads(points: Mapping[str, ModbusPoint], names: Sequence[str], most: in
         for k in range(point.words)
         if name in names or name in _READABLE
     }
-    blocks: list[Block] = []
+    blocks: list[RegisterBlock] = []
     for name in sorted(names, key=lambda n: (points[n].table, points[n].address)):
         point, last = points[name], blocks[-1] if blocks else None
         end = point.address + point.words
@@ -53,9 +55,11 @@ def plan_reads(points: Mapping[str, ModbusPoint], names: Sequence[str], most: in
             and end - last.start <= most
             and all((point.table, address) in mapped for address in range(last.end, point.address))
         ):
-            blocks[-1] = Block(last.table, last.start, max(end, last.end), (*last.names, name))
+            blocks[-1] = RegisterBlock(
+                last.table, last.start, max(end, last.end), (*last.names, name)
+            )
         else:
-            blocks.append(Block(point.table, point.address, end, (name,)))
+            blocks.append(RegisterBlock(point.table, point.address, end, (name,)))
     return blocks
 
 
@@ -66,7 +70,7 @@ class ModbusDriver(Driver[ModbusPoint]):
     def __init__(self, config: ModbusConfig, points: Mapping[str, ModbusPoint]) -> None:
         super().__init__(config, points)
         self._client = Client(config)
-        self._plans: dict[tuple[str, ...], list[Block]] = {}
+        self._plans: dict[tuple[str, ...], list[RegisterBlock]] = {}
         self._singly = config.write_function != 16
 
     @classmethod
@@ -188,10 +192,10 @@ class ModbusDriver(Driver[ModbusPoint]):
 
     async def _words(self, name: str, point: ModbusPoint) -> list[int]:
         return await self._read_block(
-            Block(point.table, point.address, point.address + point.words, (name,))
+            RegisterBlock(point.table, point.address, point.address + point.words, (name,))
         )
 
-    async def _read_block(self, block: Block) -> list[int]:
+    async def _read_block(self, block: RegisterBlock) -> list[int]:
         count, bits = block.end - block.start, block.table in ("coil", "discrete")
         reply = await self._client.request(
             self.config,

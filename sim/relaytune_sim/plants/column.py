@@ -47,7 +47,7 @@ _MIXING = np.tril((1 - EFFICIENCY) ** np.subtract.outer(*[np.arange(TRAYS + 1.0)
 _MIXING[:, 1:] *= EFFICIENCY
 
 
-class Column:
+class DistillationColumn:
     """Both valves are in %, and rest at 50."""
 
     def __init__(self, state: Reals | None = None) -> None:
@@ -93,7 +93,7 @@ class Column:
 @cache
 def _steady_state() -> Reals:
     start = [*np.linspace(0.05, 0.95, TRAYS + 2), *[TRAY_HOLDUP + 1] * TRAYS, 0.95, 0.05, 50, 50]
-    return Column(np.array(start)).settled()
+    return DistillationColumn(np.array(start)).settled()
 
 
 class ColumnLoop(Plant):
@@ -104,7 +104,7 @@ class ColumnLoop(Plant):
 
     def __init__(self, end: End, other: Pid | None = None) -> None:
         super().__init__()
-        self._column, self._end = Column(), end
+        self._column, self._end = DistillationColumn(), end
         self._far_end: End = "bottom" if end == "top" else "top"
         self._setpoint = self._column.analysed[self._far_end]
         self._other = RunningPid(other, -1.0 if end == "top" else 1.0, 50.0) if other else None

@@ -53,7 +53,7 @@ def run(args: Namespace) -> int:
     from relaytune.config.loop import DesignKeys
     from relaytune.control.model import Model
     from relaytune.jobs import design
-    from relaytune.jobs.typed import Target
+    from relaytune.jobs.typed import TypedBlock
     from relaytune.store.result import Result
     from relaytune.store.run_folder import RunFolder
     from relaytune.store.site_folder import SiteFolder
@@ -65,7 +65,7 @@ def run(args: Namespace) -> int:
     keys = validate(DesignKeys, options.design_keys(args), "arguments")
     if (args.pv_span or args.output_span) and not args.block:
         raise Invalid("`--pv-span` and `--output-span` are for a `--block`. Name one.")
-    block = Target(args.block, args.pv_span, args.output_span) if args.block else None
+    block = TypedBlock(args.block, args.pv_span, args.output_span) if args.block else None
     folders, changes = list(map(RunFolder.open, args.folders)), options.design_keys(args)
     whole_site = len(folders) == 1 and SiteFolder.holds_a_site(folders[0])
     if args.out and len(folders) < 2:

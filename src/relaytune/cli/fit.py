@@ -66,7 +66,7 @@ def run(args: Namespace) -> int:
             args.loop,
         ),
         validate(DesignKeys, options.design_keys(args), "arguments"),
-        family=args.model,
+        model_set=args.model,
         initial_output=args.initial_output,
         scan=args.sample_time,
         out=args.out,

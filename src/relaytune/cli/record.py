@@ -22,7 +22,7 @@ def configure(parser: ArgumentParser) -> None:
 def run(args: Namespace) -> int:
     from relaytune.cli.output import show
     from relaytune.clock import Stop
-    from relaytune.config.families import Site
+    from relaytune.config.groups import Site
     from relaytune.config.site import load_loop_or_site
     from relaytune.jobs.choose import no_site
     from relaytune.jobs.record import record

@@ -6,7 +6,7 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import BeforeValidator, Field, StrictBool, ValidationError, model_validator
 
 from relaytune.config.logic import Pattern, shows
-from relaytune.control.forms import DerivativeUnit, Form, GainUnit, IntegralUnit, Law
+from relaytune.control.forms import DerivativeUnit, Form, FormName, GainUnit, IntegralUnit
 from relaytune.control.model import Action
 from relaytune.control.pid import Scan
 from relaytune.errors import Aborted
@@ -25,7 +25,7 @@ def _number_or_p(value: Any) -> Any:
 
 
 class _Keys(Section):
-    form: Law = "ideal"
+    form: FormName = "ideal"
     gain: GainUnit = "gain"
     integral: IntegralUnit = "seconds"
     derivative: DerivativeUnit = "seconds"

@@ -17,7 +17,7 @@ def shows(values: Values, pattern: Values) -> bool:
     return all(values.get(name) == value for name, value in pattern.items())
 
 
-class Step(Section):
+class CommandStep(Section):
     """`pulse` sets a bit and clears it. `restore` puts a value back once the command is done."""
 
     write: str | None = None
@@ -43,7 +43,9 @@ class Step(Section):
 
 class Mode(Section):
     when: Pattern | None = None
-    command: Annotated[tuple[Step, ...], Field(min_length=1, max_length=_MOST_STEPS)] | None = None
+    command: (
+        Annotated[tuple[CommandStep, ...], Field(min_length=1, max_length=_MOST_STEPS)] | None
+    ) = None
 
 
 class Modes(Section):
@@ -58,7 +60,7 @@ class Modes(Section):
         return {code: mode.when for code, mode in self._each() if mode.when}
 
     @property
-    def commands(self) -> dict[float, tuple[Step, ...]]:
+    def commands(self) -> dict[float, tuple[CommandStep, ...]]:
         return {code: mode.command for code, mode in self._each() if mode.command}
 
     @property
@@ -66,7 +68,7 @@ class Modes(Section):
         return list(dict.fromkeys(name for when in self.patterns.values() for name in when))
 
     @property
-    def steps(self) -> list[Step]:
+    def steps(self) -> list[CommandStep]:
         return [step for command in self.commands.values() for step in command]
 
     @property

@@ -26,7 +26,6 @@ from relaytune.config.controller import Controller, Weight
 from relaytune.config.logic import Condition, Modes
 from relaytune.control.forms import Form
 from relaytune.control.pid import Scan
-from relaytune.control.rules import RULE_NAMES
 from relaytune.driver import DriverConfig, Point
 from relaytune.formatting import suggestion
 from relaytune.points import (
@@ -55,6 +54,7 @@ from relaytune.schema import (
     Span,
     is_stored,
 )
+from relaytune.tuning.rules import RULE_NAMES
 
 _OVER_RANGE = 0.05  # of the span: about what a 4–20 mA transmitter can show beyond it
 _ON_A_LIMIT = 0.01  # of the distance between the limits
@@ -71,7 +71,7 @@ class Loop(Section):
     manual: StrictBool = True  # may it be taken to manual?
 
 
-class Signal(Section):
+class SignalKeys(Section):
     unit: Label = ""
     range: Span
     limits: Span | None = None
@@ -89,7 +89,7 @@ class Signal(Section):
         margin = _OVER_RANGE * self.span
         return (value >= self.range[0] - margin) & (value <= self.range[1] + margin)
 
-    def room(self, level: float) -> float:
+    def margin(self, level: float) -> float:
         """To the nearer limit. A value that rests on a limit can only move away from it."""
         near, far = sorted((level - self.bounds[0], self.bounds[1] - level))
         return near if near > _ON_A_LIMIT * (near + far) else far
@@ -101,7 +101,7 @@ class Signal(Section):
         return self
 
 
-class Output(Signal):
+class Output(SignalKeys):
     safe: Number | None = None
     cycle_time: Duration | None = None
     split: Number | None = None
@@ -220,7 +220,7 @@ class Config(Section):
     """`driver` and each interlock's `point` hold the driver's own types."""
 
     loop: Loop
-    pv: Signal
+    pv: SignalKeys
     output: Output
     experiment: Experiment
     driver: SerializeAsAny[InstanceOf[DriverConfig]]  # type: ignore[type-arg]

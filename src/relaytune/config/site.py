@@ -8,8 +8,8 @@ from typing import Annotated, Any
 
 from pydantic import AfterValidator, Field
 
-from relaytune.config.families import Site
 from relaytune.config.file import make_driver, parse_config, read_tables, validate
+from relaytune.config.groups import Site
 from relaytune.config.loop import Config
 from relaytune.errors import Invalid
 from relaytune.formatting import suggestion
@@ -99,7 +99,7 @@ def _site(tables: dict[str, Any], path: Path) -> Site:
         loops[config.loop.name] = config
     site = Site(keys.site.name, loops, _masters(keys, loops, path), _pairs(keys, loops, path))
     try:
-        site.families(loops)
+        site.groups(loops)
     except CycleError as error:
         names = dict.fromkeys(name for stage in error.args[1] for name in stage)
         raise Invalid(
@@ -180,7 +180,7 @@ def _pairs(keys: SiteFile, loops: Mapping[str, Config], path: Path) -> tuple[tup
 
 def _check_devices(site: Site, path: Path) -> None:
     drivers = {name: make_driver(config) for name, config in site.loops.items()}
-    together = [set(family.loops) for family in site.families(site.loops)]
+    together = [set(group.loops) for group in site.groups(site.loops)]
     for (a, first), (b, second) in combinations(drivers.items(), 2):
         if first.simulated != second.simulated:
             raise Invalid(
@@ -189,7 +189,7 @@ def _check_devices(site: Site, path: Path) -> None:
             )
         if first.simulated or first.device != second.device:
             continue
-        at_once = any({a, b} <= family for family in together)
+        at_once = any({a, b} <= group for group in together)
         for point in (*_ITS_OWN, *["heartbeat"] * at_once):
             ours, theirs = (driver.points.get(point) for driver in (first, second))
             if ours and theirs and ours.cells & theirs.cells:

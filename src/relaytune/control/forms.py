@@ -7,7 +7,7 @@ from typing import Literal
 from relaytune.control.model import DesignError
 from relaytune.control.pid import Pid
 
-Law = Literal["ideal", "series", "parallel"]
+FormName = Literal["ideal", "series", "parallel"]
 GainUnit = Literal["gain", "normalized", "band-percent", "band-units"]
 IntegralUnit = Literal["seconds", "minutes", "per-second", "per-minute"]
 DerivativeUnit = Literal["seconds", "minutes"]
@@ -35,7 +35,7 @@ def to_series(pid: Pid) -> tuple[float, float, float]:
 class Form:
     """How a device means p, i and d. An i of 0 means that the integral is off."""
 
-    law: Law = "ideal"
+    algorithm: FormName = "ideal"
     gain: GainUnit = "gain"
     integral: IntegralUnit = "seconds"
     derivative: DerivativeUnit = "seconds"
@@ -43,9 +43,9 @@ class Form:
     output_span: float = 100.0
 
     def __post_init__(self) -> None:
-        if self.law == "parallel" and self.gain.startswith("band"):
+        if self.algorithm == "parallel" and self.gain.startswith("band"):
             raise DesignError('a parallel form has no band: use gain = "gain" or "normalized"')
-        if self.law == "parallel" and not self._repeats:
+        if self.algorithm == "parallel" and not self._repeats:
             raise DesignError(
                 'a parallel form holds ki, a rate: use integral = "per-second" or "per-minute"'
             )
@@ -68,12 +68,12 @@ class Form:
 
     def to_device(self, pid: Pid, sign: float = 1.0) -> dict[str, float]:
         """`sign` is for devices on which a negative gain is the action."""
-        kc, ti, td = to_series(pid) if self.law == "series" else (pid.kc, pid.ti, pid.td)
+        kc, ti, td = to_series(pid) if self.algorithm == "series" else (pid.kc, pid.ti, pid.td)
         p = sign * self._gain_to_device(kc)
         i = ti / _SECONDS[self.integral]
         i = 0.0 if math.isinf(ti) else 1 / i if self._repeats else i
         d = td / _SECONDS[self.derivative]
-        if self.law == "parallel":
+        if self.algorithm == "parallel":
             return {"p": p, "i": p * i, "d": p * d + 0.0}
         return {"p": p, "i": i, "d": d}
 
@@ -82,11 +82,11 @@ class Form:
         p, i, d = (abs(values.get(name, 0.0)) for name in "pid")
         if not p or not math.isfinite(p + i + d):
             return None
-        if self.law == "parallel":
+        if self.algorithm == "parallel":
             i, d = i / p, d / p
         ti = math.inf if not i else _SECONDS[self.integral] * (1 / i if self._repeats else i)
         settings = self._gain_from_device(p), ti, d * _SECONDS[self.derivative]
-        return from_series(*settings) if self.law == "series" else Pid(*settings)
+        return from_series(*settings) if self.algorithm == "series" else Pid(*settings)
 
     def labels(self, pv_unit: str = "") -> dict[str, str]:
         """What each of p, i and d is called on such a device, with its unit."""
@@ -97,7 +97,7 @@ class Form:
             "band-units": f"band ({pv_unit or 'PV units'})",
         }[self.gain]
         i, d = self.integral.replace("-", " "), self.derivative
-        if self.law == "parallel":
+        if self.algorithm == "parallel":
             return {"p": p, "i": f"ki ({i})", "d": f"kd ({d})"}
         i = f"repeats {i}" if self._repeats else f"integral time ({i})"
         return {"p": p, "i": i, "d": f"derivative time ({d})"}

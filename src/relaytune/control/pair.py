@@ -14,9 +14,9 @@ from scipy.optimize import minimize
 
 from relaytune.control.margins import holds
 from relaytune.control.model import Complexes, DesignError, Model, Reals
-from relaytune.control.optimal import SLACK, Designer, Specification
 from relaytune.control.pid import Pid, Scan
 from relaytune.control.response import Horizon
+from relaytune.tuning.optimal import SLACK, Designer, Specification
 
 Pids = tuple[Pid, Pid]
 _STILL = 1e-9  # of the slower loop's frequency: stands for rest, which an integrator never finds
@@ -187,17 +187,19 @@ class PairDesigner:
     def _critical(self, pids: Pids) -> tuple[int, float]:
         """The likely pair at the edge of our confidence, and its peak over the bound."""
         found = _distances(self._plants, _controllers(pids, self._scans, self._s))
-        room = (found * self._ms).min(axis=(0, 1, 2))
-        order = np.argsort(np.where(room > 0, -room, 1 - room))  # nearly stable ones come first
+        margin = (found * self._ms).min(axis=(0, 1, 2))
+        order = np.argsort(
+            np.where(margin > 0, -margin, 1 - margin)
+        )  # nearly stable ones come first
         at = int(order[int(_CONFIDENCE * (len(order) - 1))])
-        return at, float(_as_peaks(room)[at])
+        return at, float(_as_peaks(margin)[at])
 
     def _search(self, starts: Sequence[Pids]) -> Pids | None:
         plants = self._plants.rows(self._bounds)
         limits = self._ms * np.array([1.0, *[SLACK] * (len(self._bounds) - 1)])
         kept: list[Pids] = []
 
-        def room(x: Reals) -> Reals:
+        def margin(x: Reals) -> Reals:
             """Not negative wherever a bound is kept."""
             pids = self._decode(x)
             found = _distances(plants, _controllers(pids, self._scans, self._s)) * limits - 1
@@ -211,7 +213,7 @@ class PairDesigner:
             return math.log(self.load_iae(self._decode(x)))
 
         def keeps(x: Reals) -> bool:
-            return bool(room(x).min() > -_CLOSE / self._ms.max())
+            return bool(margin(x).min() > -_CLOSE / self._ms.max())
 
         calmer = _CALMER * np.concatenate([[-1, 0.5, 0][: 2 + s.derivative] for s in self._specs])
         for x in map(self._encode, starts):
@@ -224,7 +226,7 @@ class PairDesigner:
                 start,
                 method="SLSQP",
                 bounds=self._ranges(),
-                constraints={"type": "ineq", "fun": room},
+                constraints={"type": "ineq", "fun": margin},
                 callback=lambda x, visited=visited: visited.append(x.copy()),
                 options={"ftol": 1e-4, "eps": 1e-4, "maxiter": 40},
             )

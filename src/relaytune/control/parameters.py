@@ -24,8 +24,8 @@ def lags(model: Model) -> list[float]:
 
 def intervals(model: Model, uncertainty: Uncertainty) -> Intervals:
     rows = [
-        _read_as(model, rival.moved(step))
-        for rival, steps in zip(uncertainty.rivals, uncertainty.steps, strict=True)
+        _read_as(model, candidate.moved(step))
+        for candidate, steps in zip(uncertainty.candidates, uncertainty.steps, strict=True)
         for step in steps
     ]
     ends = np.quantile(rows, QUANTILES, axis=0, method="nearest").T.tolist()

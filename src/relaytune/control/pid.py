@@ -44,8 +44,8 @@ class Pid:
 
     def at(self, s: Complexes, scan: Scan = CONTINUOUS) -> Complexes:
         """From the PV to the output, without the sign of the feedback."""
-        law = self.kc * (1 + (1 / self.ti) / s) + self.kc * self._derivative(s, scan)
-        return np.asarray(law / (1 + scan.pv_filter * s) if scan.pv_filter else law)
+        algorithm = self.kc * (1 + (1 / self.ti) / s) + self.kc * self._derivative(s, scan)
+        return np.asarray(algorithm / (1 + scan.pv_filter * s) if scan.pv_filter else algorithm)
 
     def from_setpoint(self, s: Complexes, scan: Scan = CONTINUOUS) -> Complexes:
         derivative = scan.derivative_weight * self._derivative(s, scan)

@@ -7,7 +7,7 @@ import numpy as np
 
 from relaytune.control.model import Complexes, Model, Reals
 
-NUDGE = 1e-4  # in standard deviations: small enough for the response to move linearly
+PERTURBATION = 1e-4  # in standard deviations: small enough for the response to move linearly
 QUANTILES = (0.05, 0.95)  # the ends of an interval
 _DRAWS = 200
 _ACROSS_A_PEAK = (-0.6, 0.0, 0.6)  # in half-widths: 30° of phase apart
@@ -15,12 +15,12 @@ Interval = tuple[float, float]
 
 
 @dataclass(frozen=True)
-class Rival:
+class CandidateModel:
     """A model that fits, how likely it is, and the model nudged along each axis of its error."""
 
     weight: float
     model: Model
-    nudged: tuple[Model, ...]
+    perturbed: tuple[Model, ...]
 
     @cached_property
     def _coefficients(self) -> Reals:
@@ -28,14 +28,14 @@ class Rival:
         return np.array(
             [
                 [*np.divide([*model.num, *model.den], model.num[-1]), model.dead_time]
-                for model in (self.model, *self.nudged)
+                for model in (self.model, *self.perturbed)
             ]
         )
 
     def moved(self, steps: Reals) -> Model:
         """The model so many standard deviations along each axis. A pair that rings stays stable."""
-        centre, nudged = self._coefficients[0], self._coefficients[1:]
-        moved = centre + steps @ (nudged - centre) / NUDGE
+        centre, perturbed = self._coefficients[0], self._coefficients[1:]
+        moved = centre + steps @ (perturbed - centre) / PERTURBATION
         num, den = np.split(moved[:-1], [len(self.model.num)])
         return Model(_damped(num), _damped(den), max(float(moved[-1]), 0.0))
 
@@ -50,15 +50,17 @@ def _damped(coefficients: Reals) -> tuple[float, ...]:
 
 @dataclass(frozen=True)
 class Uncertainty:
-    rivals: tuple[Rival, ...]
+    candidates: tuple[CandidateModel, ...]
 
     @cached_property
     def steps(self) -> list[Reals]:
         """For each rival, a row per likely plant: its standard deviations along each axis."""
         rng = np.random.default_rng(0)
         halves = (
-            rng.standard_normal((max(1, round(rival.weight * _DRAWS / 2)), len(rival.nudged)))
-            for rival in self.rivals
+            rng.standard_normal(
+                (max(1, round(candidate.weight * _DRAWS / 2)), len(candidate.perturbed))
+            )
+            for candidate in self.candidates
         )
         return [np.vstack([half, -half]) for half in halves]
 
@@ -66,8 +68,8 @@ class Uncertainty:
     def _ringing(self) -> list[list[Model]]:
         """For each rival with a light pair, its likely plants: a sharp peak moves as a whole."""
         return [
-            list(map(rival.moved, steps)) if len(rival.model.light_pairs) else []
-            for rival, steps in zip(self.rivals, self.steps, strict=True)
+            list(map(candidate.moved, steps)) if len(candidate.model.light_pairs) else []
+            for candidate, steps in zip(self.candidates, self.steps, strict=True)
         ]
 
     def refined(self, w: Reals) -> Reals:
@@ -82,12 +84,16 @@ class Uncertainty:
         pole, and does not depend on how a structure is parametrised.
         """
         s, rows = 1j * w, []
-        for rival, steps, ringing in zip(self.rivals, self.steps, self._ringing, strict=True):
+        for candidate, steps, ringing in zip(
+            self.candidates, self.steps, self._ringing, strict=True
+        ):
             if ringing:
                 rows += [plant.at(s) for plant in ringing]
                 continue
-            centre = rival.model.at(s)
-            axes = np.array([(other.at(s) / centre - 1) / NUDGE for other in rival.nudged])
+            centre = candidate.model.at(s)
+            axes = np.array(
+                [(other.at(s) / centre - 1) / PERTURBATION for other in candidate.perturbed]
+            )
             rows.append(centre / (1 - steps @ axes))
         return np.vstack(rows)
 
@@ -99,10 +105,10 @@ class Uncertainty:
         if model.resonance and any(self._ringing):  # no shared grid resolves every crossing
             plants = [
                 other
-                for rival, steps, ringing in zip(
-                    self.rivals, self.steps, self._ringing, strict=True
+                for candidate, steps, ringing in zip(
+                    self.candidates, self.steps, self._ringing, strict=True
                 )
-                for other in ringing or [rival.model] * len(steps)
+                for other in ringing or [candidate.model] * len(steps)
             ]
             points = np.array([p for other in plants if (p := other.sampled(period).ultimate)])
             return (points[:, 0], points[:, 1]) if len(points) else None

@@ -14,7 +14,7 @@ from relaytune.control.model import Model, Reals, decay_time
 from relaytune.errors import Aborted
 from relaytune.experiments.decay import Decay, free_response, watch_decay
 from relaytune.experiments.probe import Response, first_step, probe
-from relaytune.experiments.record import Assessment, Experiment, FitQuestion, Plan, Record
+from relaytune.experiments.record import Experiment, FitAnswer, FitQuestion, Plan, Record
 from relaytune.experiments.rest import Baseline
 from relaytune.formatting import duration, number
 from relaytune.identify.simulate import simulate
@@ -104,12 +104,12 @@ class _Course:
         since_fit, age = self._record.now - self._fitted_at, self._fitted_at - self._start
         return since_fit > _REFIT * age
 
-    def learn(self, assessment: Assessment) -> None:
+    def learn(self, answer: FitAnswer) -> None:
         record = self._record
         self._fitted_at = record.now
-        if assessment.model is None:
+        if answer.model is None:
             return
-        self.model, self._curve = assessment.model, assessment.curve
+        self.model, self._curve = answer.model, answer.curve
         w = self.model.sampled(2 * record.plan.sample_time).frequency_at(-135)
         pace = min(1 / w if w else self.pace, _SLOWEST_PACE * (record.now - self._start))
         self.pace = max(pace, record.plan.min_dwell / _INTERVAL)
@@ -140,7 +140,7 @@ class _Course:
             return (ahead - self._setpoint) * self._direction >= 0
         slope = math.exp(self._curve * (record.output - record.home))
         nudge = _NUDGE * record.plan.amplitude * slope * abs(self._step_response(self._horizon))
-        near = max(_THERE * self._noise, min(nudge, _ROOM * record.pv_room(self._setpoint)))
+        near = max(_THERE * self._noise, min(nudge, _ROOM * record.pv_margin(self._setpoint)))
         ahead = self._forecast(self.model.dead_time + self.pace)
         return max(abs(self._forecast(0.0) - self._setpoint), abs(ahead - self._setpoint)) <= near
 

@@ -9,11 +9,11 @@ from itertools import pairwise
 
 from relaytune.control.model import Model
 from relaytune.experiments.probe import first_step, probe
-from relaytune.experiments.record import Assessment, Experiment, FitQuestion, Measurement, Record
+from relaytune.experiments.record import Experiment, FitAnswer, FitQuestion, Measurement, Record
 from relaytune.experiments.relay_swing import PEAK_OVER_GAIN
 from relaytune.experiments.rest import Baseline
+from relaytune.experiments.surge_tank import swing_slowly
 from relaytune.experiments.switching import Relay
-from relaytune.experiments.tank_swing import swing_slowly
 
 # Of the amplitude, for each half-cycle in turn. Unequal levels excite the low frequencies that a
 # PI's design depends on. And a valve loses the same travel on a short reversal as on a long one,
@@ -30,7 +30,7 @@ _MIN_SWITCHES_WITH_FAULT = 6  # each move tells one thing, and a fault has a few
 _MIN_SAMPLES = 80  # fewer may be only the chatter of an inverse response
 _BRIEF_PERIODS = 5.5  # from here on, any trustworthy result will do
 _FAULTY_PERIODS = (4.5, 19.0)  # in place of those two, where a fault must be told from its rivals
-_WANDER_PATIENCE = 1.5  # a wander hides more than its spread shows, so the test runs on longer
+_DISTURBED_PATIENCE = 1.5  # a wander hides more than its spread shows, so the test runs on longer
 _PERIODS_PER_SPREAD = 3.5  # past this length, the spread accepted grows with the test's length
 # When to give up. A bad model's period may be far too short, so some switches are needed too.
 _MAX_PERIODS = 20.0
@@ -54,9 +54,9 @@ _PERIOD_MARGIN = 1.03  # fit a little past a bound, since the next model's perio
 # Slowing the relay down for a plant with two long lags.
 _DESIGN_PHASE = -135  # degrees: roughly the plant's phase where the design needs the model
 _FAR_BELOW = 0.3  # of the relay's frequency: the cycle says little about lower ones
-_FAR_BELOW_IN_WANDER = 0.65
+_FAR_BELOW_IF_DISTURBED = 0.65
 _DELAYS = (0.6, 0.3, 0.15, 0.07, 0.03)  # periods: the longest one that is safe is taken
-_SAFE_ROOM = 0.25  # of the PV's room, for the forecast swing: the model is still uncertain
+_SAFE_MARGIN = 0.25  # of the PV's room, for the forecast swing: the model is still uncertain
 
 
 def auto_test(record: Record, baseline: Baseline) -> Experiment[Measurement]:
@@ -71,11 +71,11 @@ def auto_test(record: Record, baseline: Baseline) -> Experiment[Measurement]:
     while True:
         switched = relay.update()
         elapsed, switches = record.now - first.start, len(relay.switches) - 1
-        if isinstance(answer := record.take_answer(), Assessment) and asked_at is not None:
+        if isinstance(answer := record.take_answer(), FitAnswer) and asked_at is not None:
             relay.relearn(answer)
-            strong = answer.wanders or (answer.model and answer.model.runaway)
+            strong = answer.randomly_disturbed or (answer.model and answer.model.runaway)
             relay.shares = _STRONG_SHARES if strong else _SHARES
-            if answer.wanders:  # what seemed a drift at rest will not go on
+            if answer.randomly_disturbed:  # what seemed a drift at rest will not go on
                 relay.reference.follows_until = min(relay.reference.follows_until, record.now)
             period = _period(record, answer, relay.switches)
             if asked_at >= shortest and _enough(answer, asked_at / period, switches):
@@ -83,7 +83,7 @@ def auto_test(record: Record, baseline: Baseline) -> Experiment[Measurement]:
                 yield from swing_slowly(record, baseline, answer, period)
                 return Measurement(since, cycle, fitted=True)
             if answer.model and answer.sure_of_sign and 1 < answer.spread < math.inf:
-                relay.law.delay = _delay(record, baseline, answer.model, answer.wanders)
+                relay.law.delay = _delay(record, baseline, answer.model, answer.randomly_disturbed)
             next_fit = max(_next_fit(answer, asked_at, period), shortest)
             record.set(ends_at=first.start + next_fit)
         # A relay that is losing the PV may have the wrong sign, which only a fit can tell.
@@ -95,62 +95,62 @@ def auto_test(record: Record, baseline: Baseline) -> Experiment[Measurement]:
         yield from record.sample()
 
 
-def _next_fit(assessment: Assessment, last: float, period: float) -> float:
+def _next_fit(answer: FitAnswer, last: float, period: float) -> float:
     """The test's length at the next fit, in seconds, from its length at the `last` one."""
-    growth = _GROWTH_WHEN_FAR if assessment.spread > _FAR_SPREAD else _GROWTH_WHEN_NEAR
-    if assessment.spread > _VERY_FAR_SPREAD and not assessment.plain:
+    growth = _GROWTH_WHEN_FAR if answer.spread > _FAR_SPREAD else _GROWTH_WHEN_NEAR
+    if answer.spread > _VERY_FAR_SPREAD and not answer.plain:
         growth = _GROWTH_WHEN_VERY_FAR
-    least, brief = _lengths(assessment)
+    least, brief = _lengths(answer)
     length = max(growth * last, min(least * period * _PERIOD_MARGIN, _MAX_GROWTH * last))
-    if assessment.doubt is None:
+    if answer.doubt is None:
         return min(length, max(_MIN_GROWTH * last, brief * period * _PERIOD_MARGIN))
     return length
 
 
-def _per_spread(assessment: Assessment) -> float:
-    return _PERIODS_PER_SPREAD * (_WANDER_PATIENCE if assessment.wanders else 1.0)
+def _per_spread(answer: FitAnswer) -> float:
+    return _PERIODS_PER_SPREAD * (_DISTURBED_PATIENCE if answer.randomly_disturbed else 1.0)
 
 
-def _lengths(assessment: Assessment) -> tuple[float, float]:
+def _lengths(answer: FitAnswer) -> tuple[float, float]:
     """In periods: the shortest test, and the one after which any trustworthy result will do."""
-    return (_MIN_PERIODS, _BRIEF_PERIODS) if assessment.plain else _FAULTY_PERIODS
+    return (_MIN_PERIODS, _BRIEF_PERIODS) if answer.plain else _FAULTY_PERIODS
 
 
-def _period(record: Record, assessment: Assessment, switches: list[float]) -> float:
+def _period(record: Record, answer: FitAnswer, switches: list[float]) -> float:
     """The model's, unless the relay has never been nearly as fast: then the model is too quick."""
-    if assessment.model is None:
+    if answer.model is None:
         return (record.now - switches[0]) / 2
-    period = assessment.model.sampled(record.plan.sample_time).time_scale
+    period = answer.model.sampled(record.plan.sample_time).time_scale
     return max(period, min((b - a for a, b in pairwise(switches)), default=0.0))
 
 
-def _delay(record: Record, baseline: Baseline, model: Model, wanders: bool) -> float:
+def _delay(record: Record, baseline: Baseline, model: Model, randomly_disturbed: bool) -> float:
     """Long lags put the design's frequency far below the relay's: slow the relay down.
 
     A wandering load is strongest there, so it calls for that sooner.
     """
     model = model.sampled(record.plan.sample_time)
     w, period = model.frequency_at(_DESIGN_PHASE), model.time_scale
-    far = _FAR_BELOW_IN_WANDER if wanders else _FAR_BELOW
+    far = _FAR_BELOW_IF_DISTURBED if randomly_disturbed else _FAR_BELOW
     if w is None or w * period > far * 2 * math.pi or model.runaway or model.resonance:
         return 0.0
-    room = _SAFE_ROOM * record.pv_room(baseline.level)
+    margin = _SAFE_MARGIN * record.pv_margin(baseline.level)
     for share in _DELAYS[w * period > _FAR_BELOW * 2 * math.pi :]:
         cycle = replace(model, dead_time=model.dead_time + share * period).ultimate
-        if cycle and PEAK_OVER_GAIN * record.plan.amplitude / cycle.ku < room:
+        if cycle and PEAK_OVER_GAIN * record.plan.amplitude / cycle.ku < margin:
             return share * period
     return 0.0
 
 
-def _enough(assessment: Assessment, periods: float, switches: int) -> bool:
+def _enough(answer: FitAnswer, periods: float, switches: int) -> bool:
     """True once the model is certain enough for the time spent, or it is time to give up."""
     enough_switches = (
         _SWITCHES_AT_MAX_PERIODS if periods < _OVERDUE_PERIODS else _SWITCHES_WHEN_OVERDUE
     )
     if switches >= _MAX_SWITCHES or (periods >= _MAX_PERIODS and switches >= enough_switches):
         return True
-    least, brief = _lengths(assessment)
-    fewest = _MIN_SWITCHES if assessment.plain else _MIN_SWITCHES_WITH_FAULT
-    if assessment.doubt or periods < least or switches < fewest:
+    least, brief = _lengths(answer)
+    fewest = _MIN_SWITCHES if answer.plain else _MIN_SWITCHES_WITH_FAULT
+    if answer.doubt or periods < least or switches < fewest:
         return False
-    return periods >= brief or assessment.spread <= max(1.0, periods / _per_spread(assessment))
+    return periods >= brief or answer.spread <= max(1.0, periods / _per_spread(answer))

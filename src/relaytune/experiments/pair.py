@@ -1,4 +1,4 @@
-"""The test of two loops that interact: one experiment for each, kept in step by a `Duet`.
+"""The test of two loops that interact: one experiment for each, kept in step by a `PairTest`.
 
 Each loop first moves alone. Then both move at once, each to a beat of its own: two relays would
 lock to one another, and the fit could not tell whose move it saw.
@@ -8,8 +8,8 @@ import math
 from collections.abc import Sequence
 
 from relaytune.errors import Aborted
-from relaytune.experiments.pair_moves import Mover, OutputMover, Seat, SetpointMover
-from relaytune.experiments.record import Assessment, Experiment, FitQuestion, Measurement, Record
+from relaytune.experiments.pair_moves import Mover, OutputMover, PairLoop, SetpointMover
+from relaytune.experiments.record import Experiment, FitAnswer, FitQuestion, Measurement, Record
 from relaytune.experiments.rest import wait_for_rest
 
 _REST_WINDOWS = 3
@@ -30,7 +30,7 @@ _GROWTH, _MAX_GROWTH = 1.3, 2.2
 _MARGIN = 1.05  # fit a little past a bound, since the next model's period may be longer
 
 
-def _least_periods(answer: Assessment, period: float) -> float:
+def _least_periods(answer: FitAnswer, period: float) -> float:
     """The two were said to interact, so a cross path that has not shown may be on its way."""
     least = _MIN_PERIODS_WITH_FAULT if answer.faulty else _MIN_PERIODS
     for _, cross in answer.pair or ():
@@ -38,11 +38,11 @@ def _least_periods(answer: Assessment, period: float) -> float:
     return least
 
 
-class Duet:
+class PairTest:
     """The loop with the shorter sample time goes first, as it is likely the quicker."""
 
     def __init__(self, records: Sequence[Record]) -> None:
-        self._seats = [Seat(record) for record in records]
+        self._members = [PairLoop(record) for record in records]
         self._order = sorted((0, 1), key=lambda k: records[k].plan.sample_time)
         self._movers: list[Mover] = []
         self._since, self._start = math.inf, 0.0
@@ -50,21 +50,21 @@ class Duet:
         self._ended = False
 
     def experiment(self, index: int) -> Experiment[Measurement]:
-        seat, turn = self._seats[index], self._order.index(index)
-        record = seat.record
+        member, turn = self._members[index], self._order.index(index)
+        record = member.record
         baseline = yield from wait_for_rest(record, 1 if record.plan.in_auto else _REST_WINDOWS)
-        if sum(record.output_room()) <= 0:
+        if sum(record.output_margins()) <= 0:
             raise Aborted("The output has no room to move within `output.limits`. Widen them.")
-        seat.level, self._since = baseline.level, min(self._since, baseline.start)
+        member.level, self._since = baseline.level, min(self._since, baseline.start)
         record.set(phase="waiting for its partner")
-        while len(self._movers) < turn or any(math.isnan(each.level) for each in self._seats):
+        while len(self._movers) < turn or any(math.isnan(each.level) for each in self._members):
             yield from record.sample()
         warnings = () if record.plan.in_auto else tuple(record.warnings)
         if turn:  # its partner has stirred it
             baseline = yield from wait_for_rest(record, 1)
         else:
             self._start = record.now
-        mover = (SetpointMover if record.plan.in_auto else OutputMover)(self._seats, index)
+        mover = (SetpointMover if record.plan.in_auto else OutputMover)(self._members, index)
         yield from mover.first_moves(baseline)
         self._movers.append(mover)
         record.set(phase="moving with its partner: gathering data for the model")
@@ -76,7 +76,7 @@ class Duet:
         return Measurement(self._since, fitted=True, warnings=warnings, home=record.home)
 
     def _review(self, record: Record) -> None:
-        timeout = min(seat.record.plan.timeout or math.inf for seat in self._seats)
+        timeout = min(member.record.plan.timeout or math.inf for member in self._members)
         last_fit = _OF_THE_TIMEOUT * timeout - self._start
         if answer := record.take_answer():
             self._fits += 1
@@ -87,27 +87,27 @@ class Duet:
                 mover.relearn(answer, periods)
             wanted = min(_MARGIN * least * max(periods), _MAX_GROWTH * self._asked_at)
             self._next_fit = min(max(_GROWTH * self._asked_at, wanted), last_fit)
-            for seat in self._seats:
-                seat.record.set(ends_at=self._start + self._next_fit)
+            for member in self._members:
+                member.record.set(ends_at=self._start + self._next_fit)
         elapsed = record.now - self._start
         if elapsed >= self._next_fit and not (record.waiting or self._ended):
             record.ask(FitQuestion(self._since))
             for mover in self._movers if not self._fits else ():  # they go on while it is made
-                mover.relearn(Assessment(None), self._periods(Assessment(None)))
+                mover.relearn(FitAnswer(None), self._periods(FitAnswer(None)))
             self._asked_at = elapsed
 
-    def _periods(self, answer: Assessment) -> list[float]:
+    def _periods(self, answer: FitAnswer) -> list[float]:
         """Of each loop. A model far quicker or slower than the first moves is not believed."""
         least = {mover.index: mover.first_length for mover in self._movers}
         if answer.pair is None:
             return [2 * least[k] for k in (0, 1)]
         seen = (
-            paths.own.sampled(seat.record.plan.sample_time).time_scale
-            for paths, seat in zip(answer.pair, self._seats, strict=True)
+            paths.own.sampled(member.record.plan.sample_time).time_scale
+            for paths, member in zip(answer.pair, self._members, strict=True)
         )
         return [min(max(x, least[k] / 2), _SLOWEST * least[k]) for k, x in enumerate(seen)]
 
-    def _enough(self, answer: Assessment, period: float, least: float) -> bool:
+    def _enough(self, answer: FitAnswer, period: float, least: float) -> bool:
         periods, moves = self._asked_at / period, min(mover.moves for mover in self._movers)
         if self._fits >= _MAX_FITS:
             return True

@@ -11,7 +11,7 @@ import numpy as np
 from relaytune.control.model import Model
 from relaytune.errors import Aborted
 from relaytune.experiments.probe import first_step, probe
-from relaytune.experiments.record import Assessment, Experiment, Record
+from relaytune.experiments.record import Experiment, FitAnswer, Record
 from relaytune.experiments.rest import Baseline
 from relaytune.experiments.setpoint_relay import SetpointRelay
 from relaytune.identify.simulate import simulate
@@ -43,13 +43,13 @@ _LEAST_SIZE = 0.25  # of the first: a load on an output must not shrink the move
 
 
 @dataclass
-class Seat:
+class PairLoop:
     record: Record
     level: float = math.nan  # of the PV at rest
 
     @property
-    def room(self) -> float:
-        return self.record.pv_room(self.level)
+    def margin(self) -> float:
+        return self.record.pv_margin(self.level)
 
     @property
     def deviation(self) -> float:
@@ -60,12 +60,12 @@ class Seat:
         record = self.record
         outputs = record.outputs[min(record.index(since), len(record.outputs) - 2) :]
         means = np.convolve(outputs, [0.5, 0.5], "valid") - record.home
-        return float(abs(means).max()) / max(min(record.output_room()), 1e-300)
+        return float(abs(means).max()) / max(min(record.output_margins()), 1e-300)
 
 
 class Mover(ABC):
-    def __init__(self, seats: Sequence[Seat], index: int) -> None:
-        self._seats, self.index, self._record = seats, index, seats[index].record
+    def __init__(self, members: Sequence[PairLoop], index: int) -> None:
+        self._members, self.index, self._record = members, index, members[index].record
         self._periods: Sequence[float] = ()
         self._direction, self._since, self._due = 1.0, 0.0, -math.inf
         self._start = self._record.now
@@ -75,7 +75,7 @@ class Mover(ABC):
     def first_moves(self, baseline: Baseline) -> Experiment[None]:
         """Alone, until its own PV has answered both ways. It ends where it began."""
 
-    def relearn(self, answer: Assessment, periods: Sequence[float]) -> None:
+    def relearn(self, answer: FitAnswer, periods: Sequence[float]) -> None:
         self._periods = periods
 
     def update(self) -> None:
@@ -102,19 +102,19 @@ class Mover(ABC):
 class OutputMover(Mover):
     """No controller holds either PV, so each move is sized by what the model says it will do."""
 
-    _paths: Sequence[tuple[Seat, Model]] = ()  # from this output
+    _paths: Sequence[tuple[PairLoop, Model]] = ()  # from this output
 
     def first_moves(self, baseline: Baseline) -> Experiment[None]:
         record = self._record
         first = yield from probe(record, baseline, first_step(record))
         self.first_length, self._size = first.length, abs(first.step)
         self._direction = -math.copysign(1.0, first.step)
-        yield from record.move(record.home + self._direction * min(self._size, self._room))
+        yield from record.move(record.home + self._direction * min(self._size, self._margin))
         yield from record.wait(_WAY_BACK * first.length)
         yield from record.move(record.home)
         yield from record.wait(first.length)
 
-    def relearn(self, answer: Assessment, periods: Sequence[float]) -> None:
+    def relearn(self, answer: FitAnswer, periods: Sequence[float]) -> None:
         super().relearn(answer, periods)
         if answer.pair is None or not answer.sure_of_sign:
             return
@@ -125,18 +125,18 @@ class OutputMover(Mover):
                 "test: watch its PV now. Test the pair in auto, with `--method setpoint`."
             )
         self._record.set(dead_time=own.dead_time, sign=own.sign)
-        self._paths = [(self._seats[self.index], own)]
-        self._paths += [(self._seats[1 - self.index], cross)] if cross else []
+        self._paths = [(self._members[self.index], own)]
+        self._paths += [(self._members[1 - self.index], cross)] if cross else []
         self._size = self._record.plan.amplitude
 
     @property
-    def _room(self) -> float:
-        return self._record.output_room()[self._direction > 0]
+    def _margin(self) -> float:
+        return self._record.output_margins()[self._direction > 0]
 
     def _pushes_out(self, direction: float) -> bool:
         return any(
-            direction * model.sign * seat.deviation > _FAR * seat.room
-            for seat, model in self._paths
+            direction * model.sign * member.deviation > _FAR * member.margin
+            for member, model in self._paths
         )
 
     def _goes_too_far(self) -> bool:
@@ -147,11 +147,11 @@ class OutputMover(Mover):
         record = self._record
         if not self._paths:  # with no model, nothing longer than what the plant has borne
             share *= min(1.0, _WAY_BACK * self.first_length / length)
-        sizes = [self._bearable(seat, model, length) for seat, model in self._paths]
-        size = 0.0 if self._pushes_out(self._direction) else share * min(self._size, self._room)
+        sizes = [self._bearable(member, model, length) for member, model in self._paths]
+        size = 0.0 if self._pushes_out(self._direction) else share * min(self._size, self._margin)
         record.set(output=record.home + self._direction * min([size, *sizes]))
 
-    def _bearable(self, seat: Seat, model: Model, length: float) -> float:
+    def _bearable(self, member: PairLoop, model: Model, length: float) -> float:
         """The largest move of this length that keeps this output's part of a PV in its budget."""
         record, now = self._record, self._record.now
         ahead = length + model.dead_time + max(self._periods)
@@ -160,7 +160,7 @@ class OutputMover(Mover):
         so_far = simulate(model, (when, output - record.home), time)
         pulse = np.array([now, now + length]), np.array([self._direction, 0.0])
         answer = simulate(model, pulse, time)
-        left = np.maximum(_BUDGET * seat.room - np.sign(answer) * so_far, 0.0)
+        left = np.maximum(_BUDGET * member.margin - np.sign(answer) * so_far, 0.0)
         felt = abs(answer) > 0.1 * abs(answer).max()
         return float((left[felt] / abs(answer[felt])).min(initial=math.inf))
 
@@ -188,8 +188,12 @@ class SetpointMover(Mover):
 
     def _strain(self, since: float) -> float:
         """How much of its room the hardest pressed output or PV has used."""
-        outputs = [seat.output_swing(since) for seat in self._seats if seat.record.plan.in_auto]
-        return max(*outputs, *(abs(seat.deviation) / seat.room / _FAR for seat in self._seats))
+        outputs = [
+            member.output_swing(since) for member in self._members if member.record.plan.in_auto
+        ]
+        return max(
+            *outputs, *(abs(member.deviation) / member.margin / _FAR for member in self._members)
+        )
 
     def _goes_too_far(self) -> bool:
         record = self._record

@@ -16,7 +16,7 @@ _GROWTH = 1.2  # a response that exceeds its last peak by this factor is still g
 _TURNED_BACK = 0.55  # of its peak: a response that falls to this was an inverse one, or chance
 # Without growth for this many times the time to its last peak, the response has settled.
 _SETTLED_CLEAR, _SETTLED_FAINT = 1.6, 2.2
-_ROOM_USED = 0.25  # of the PV's room: a response this large ends the move at once
+_MARGIN_USED = 0.25  # of the PV's room: a response this large ends the move at once
 _SMOOTHING = 8  # the PV is averaged over this share of the samples since the move
 _PREFER_UP = 0.9  # of the room below: with this much room above, the move goes up
 _ORDINARY_GAIN = 2.0  # in per cent of the PV's span per per cent of output
@@ -43,7 +43,7 @@ class Response:
 
 def first_step(record: Record) -> float:
     """The full move, up unless there is clearly more room below."""
-    down, up = record.output_room()
+    down, up = record.output_margins()
     if record.plan.inward and record.request.centre is None:
         return up if record.plan.inward > 0 else -down
     return up if up >= _PREFER_UP * down else -down
@@ -52,10 +52,10 @@ def first_step(record: Record) -> float:
 def probe(
     record: Record, baseline: Baseline, full: float, *, ramp: bool = True
 ) -> Experiment[Response]:
-    plan, room = record.plan, record.pv_room(baseline.level)
+    plan, margin = record.plan, record.pv_margin(baseline.level)
     # Where the PV has little room for a plant of ordinary gain, start small and double.
     ordinary = _ORDINARY_GAIN * abs(full) * plan.spans[0] / plan.spans[1]
-    halvings = min(max(round(math.log2(ordinary / room)), 0), _MAX_HALVINGS)
+    halvings = min(max(round(math.log2(ordinary / margin)), 0), _MAX_HALVINGS)
     step = full if plan.on_off or not ramp else full / 2**halvings
     record.set(phase="first move: waiting for the PV to answer", noise=baseline.noise)
     yield from record.move(record.home + step)
@@ -89,7 +89,7 @@ def probe(
         growing = peak_time == elapsed and count >= _MIN_SAMPLES
         patience = _SETTLED_CLEAR if clear else _SETTLED_FAINT
         settled = elapsed >= patience * peak_time and count >= _MIN_SAMPLES
-        if (clear and growing) or settled or (peak and abs(moved) > _ROOM_USED * room):
+        if (clear and growing) or settled or (peak and abs(moved) > _MARGIN_USED * margin):
             record.set(dead_time=onset, sign=math.copysign(1.0, moved * step))
             record.set(unanswered_since=None, first_response=moved, noise=noise)
             return Response(start, step, moved, onset, elapsed, count, noise)

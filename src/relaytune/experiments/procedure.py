@@ -5,7 +5,7 @@ from dataclasses import replace
 from relaytune.errors import Aborted
 from relaytune.experiments.approach import approach
 from relaytune.experiments.auto import auto_test
-from relaytune.experiments.record import Experiment, Leg, Measurement, Record
+from relaytune.experiments.record import Experiment, Measurement, Record, WorkingPointTest
 from relaytune.experiments.relay import kim_test, relay_test
 from relaytune.experiments.rest import WINDOW, Baseline, wait_for_rest
 from relaytune.experiments.setpoint import setpoint_test
@@ -26,19 +26,21 @@ _REST_WINDOWS, _USUAL_REST = {"auto": 3, "step": 12}, 6
 
 def procedure(record: Record, method: str | Trial) -> Experiment[Measurement]:
     """Each working point is a test of its own, with a fresh record."""
-    plan, legs = record.plan, []
+    plan, working_points = record.plan, []
     if not plan.setpoints:
         return (yield from _one_test(record, method))
     for setpoint in plan.setpoints:
         record = Record(replace(plan, setpoint=setpoint), record.home)
         measured = yield from _one_test(record, method)
-        legs.append(Leg(setpoint, record.now, measured))
+        working_points.append(WorkingPointTest(setpoint, record.now, measured))
         plan = replace(plan, inward=0.0)
     if plan.way_home is not None:
         record = Record(plan, record.home)
         baseline = yield from wait_for_rest(record, _REST_WINDOWS["auto"])
         yield from approach(record, baseline, plan.way_home)
-    return Measurement(legs[0].measured.since, home=record.home, legs=tuple(legs))
+    return Measurement(
+        working_points[0].measured.since, home=record.home, working_points=tuple(working_points)
+    )
 
 
 def _one_test(record: Record, method: str | Trial) -> Experiment[Measurement]:
@@ -49,7 +51,7 @@ def _one_test(record: Record, method: str | Trial) -> Experiment[Measurement]:
         record.warnings.clear()
     if plan.setpoint is not None:
         baseline = yield from _at_working_point(record, baseline, plan.setpoint)
-    if sum(record.output_room()) <= 0:
+    if sum(record.output_margins()) <= 0:
         raise Aborted("The output has no room to move within `output.limits`. Widen them.")
     if isinstance(method, Trial):
         measured = yield from verify_test(record, baseline, method)

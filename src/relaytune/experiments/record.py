@@ -15,8 +15,8 @@ from typing import Any, NamedTuple, TypeVar
 
 from relaytune.control.model import Model
 from relaytune.control.pair import Pair
-from relaytune.control.rules import Oscillation
 from relaytune.handles import Handle, Request
+from relaytune.tuning.rules import Oscillation
 
 Limits = tuple[float, float]
 
@@ -40,7 +40,7 @@ class Plan:
     amplitude: float
     output_limits: Limits
     pv_limits: Limits
-    pv_room: Callable[[float], float]  # from a level to the limit that matters
+    pv_margin: Callable[[float], float]  # from a level to the limit that matters
     spans: tuple[float, float] = (100.0, 100.0)  # of the PV and of the output
     pv_unit: str = ""
     output_unit: str = ""
@@ -67,7 +67,7 @@ class FitQuestion:
 
 
 @dataclass(frozen=True)
-class Assessment:
+class FitAnswer:
     """The answer to a `FitQuestion`. A `spread` of 1 or less is certain enough to stop."""
 
     model: Model | None
@@ -75,7 +75,7 @@ class Assessment:
     doubt: str | None = None
     sure_of_sign: bool = False
     plain: bool = True  # the fit needs no fault of the valve and no disturbance
-    wanders: bool = False
+    randomly_disturbed: bool = False
     faulty: bool = False  # the valve is, or something else keeps moving the PV
     disturbed: bool = False  # the latter
     cost: float = math.inf  # the load IAE of the settings that it allows, over the best ones'
@@ -83,7 +83,7 @@ class Assessment:
     push: float = math.inf  # in auto: the output's swing for each unit of the setpoint's
     final: bool = False  # no more data would lift the doubt
     curve: float = 0.0  # of a rough fit: the growth of the gain's logarithm per output unit
-    tank_room: float = 0.0  # how far a surge tank may swing, while its drain is too little known
+    tank_swing: float = 0.0  # how far a surge tank may swing, while its drain is too little known
     pair: Pair | None = None  # of two loops that are tested together
 
 
@@ -120,10 +120,10 @@ class Measurement:
     reach: Reach | None = None
     warnings: tuple[str, ...] = ()
     home: float = math.nan  # the output that holds the PV where the test was made
-    legs: tuple[Leg, ...] = ()  # of a test at several working points
+    working_points: tuple[WorkingPointTest, ...] = ()  # of a test at several working points
 
 
-class Leg(NamedTuple):
+class WorkingPointTest(NamedTuple):
     setpoint: float
     until: float
     measured: Measurement
@@ -135,16 +135,16 @@ class Sample(NamedTuple):
     time: float
     pv: float
     output: float
-    answer: Assessment | None = None
+    answer: FitAnswer | None = None
 
 
-class Step(NamedTuple):
+class Decision(NamedTuple):
     request: Request
     question: FitQuestion | None
 
 
 T = TypeVar("T")
-Experiment = Generator[Step, Sample, T]
+Experiment = Generator[Decision, Sample, T]
 
 
 class Record:
@@ -168,7 +168,7 @@ class Record:
         self.waiting = False
         self.window = plan.cycle_time  # of a ripple, which is averaged out of the samples
         self._question: FitQuestion | None = None
-        self._answer: Assessment | None = None
+        self._answer: FitAnswer | None = None
         self._sums = [0.0]
         self._raw: list[float] = []
         self._requested_at = -math.inf
@@ -187,7 +187,7 @@ class Record:
         self.request = replace(self.request, **changes)
 
     def sample(self) -> Experiment[None]:
-        sample = yield Step(self.request, self._question)
+        sample = yield Decision(self.request, self._question)
         self._question = None
         if self.window:
             sample = yield from self._without_ripple(sample, self.window)
@@ -209,7 +209,7 @@ class Record:
         length = max(1.0, window / self.plan.sample_time)
         self._raw.append(sample.pv)
         while len(self._raw) <= length:
-            sample = yield Step(self.request, None)
+            sample = yield Decision(self.request, None)
             self._raw.append(sample.pv)
         del self._raw[: -int(length) - 1]
         return sample._replace(pv=(length % 1 * self._raw[0] + sum(self._raw[1:])) / length)
@@ -229,11 +229,11 @@ class Record:
     def ask(self, question: FitQuestion) -> None:
         self._question, self.waiting, self._answer = question, True, None
 
-    def take_answer(self) -> Assessment | None:
+    def take_answer(self) -> FitAnswer | None:
         answer, self._answer = self._answer, None
         return answer
 
-    def await_answer(self, question: FitQuestion) -> Experiment[Assessment]:
+    def await_answer(self, question: FitQuestion) -> Experiment[FitAnswer]:
         while self.waiting:
             yield from self.sample()
         self.ask(question)
@@ -250,10 +250,10 @@ class Record:
     def index(self, time: float) -> int:
         return bisect.bisect_left(self.times, time)
 
-    def output_room(self) -> Limits:
+    def output_margins(self) -> Limits:
         """How far the output may go down and up from home."""
         low, high = self.plan.output_limits
         return min(self.plan.amplitude, self.home - low), min(self.plan.amplitude, high - self.home)
 
-    def pv_room(self, level: float) -> float:
-        return self.plan.pv_room(level)
+    def pv_margin(self, level: float) -> float:
+        return self.plan.pv_margin(level)

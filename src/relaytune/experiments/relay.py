@@ -1,11 +1,11 @@
 """The steady relay cycle of Åström and Hägglund (1984), and Kim's (1995) delayed one."""
 
-from relaytune.control.rules import Oscillation
 from relaytune.errors import Aborted
 from relaytune.experiments.probe import first_step, probe
-from relaytune.experiments.record import Assessment, Experiment, FitQuestion, Measurement, Record
+from relaytune.experiments.record import Experiment, FitAnswer, FitQuestion, Measurement, Record
 from relaytune.experiments.rest import Baseline
 from relaytune.experiments.switching import Relay
+from relaytune.tuning.rules import Oscillation
 
 MAX_SWITCHES = 40  # a cycle that is not steady by then is being disturbed
 
@@ -44,7 +44,7 @@ def _cycle_until_steady(
     while len(relay.switches) < MAX_SWITCHES:
         scale = relay.swing.scale
         switched = relay.update()
-        if isinstance(answer := record.take_answer(), Assessment):
+        if isinstance(answer := record.take_answer(), FitAnswer):
             relay.relearn(answer)
         if switched:
             count = len(relay.switches)

@@ -14,12 +14,12 @@ _HALF_WAY = 0.5  # of the peak: braking from here stops a double integrator on i
 class Brake:
     """`offset` is added to the relay's reference, in PV units."""
 
-    room: float
+    margin: float
     offset: float = 0.0
 
     def observe(self, deviation: float, direction: float) -> None:
         """`direction` is the way that the present level pushes the PV."""
-        if -direction * deviation > max(_LARGE * self.room, -direction * self.offset / _HALF_WAY):
+        if -direction * deviation > max(_LARGE * self.margin, -direction * self.offset / _HALF_WAY):
             self.offset = _HALF_WAY * deviation
 
     def switch(self, direction: float) -> None:

@@ -5,10 +5,10 @@ import math
 import numpy as np
 from scipy.ndimage import uniform_filter1d
 
-from relaytune.control.rules import Oscillation
 from relaytune.experiments.record import Record
 from relaytune.experiments.relay_swing import Swing
 from relaytune.experiments.rest import Baseline
+from relaytune.tuning.rules import Oscillation
 
 # Noise adds to the peaks, so the PV is smoothed until its range is this many σ of the noise.
 _RANGE_OVER_NOISE = 80

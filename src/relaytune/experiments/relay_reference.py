@@ -51,7 +51,7 @@ class Reference:
 
     def at(self, record: Record, time: float) -> float:
         """The baseline's drift is a guess, so it may not lead the PV towards a limit."""
-        level, reach = self.baseline.level, _MAX_DRIFT * record.pv_room(self.baseline.level)
+        level, reach = self.baseline.level, _MAX_DRIFT * record.pv_margin(self.baseline.level)
         drift = self.baseline.at(min(time, self.follows_until)) - level
         return level + min(max(drift, -reach), reach)
 

@@ -16,9 +16,9 @@ _BIAS_MARGIN = 0.15  # of the output's room: kept on each side of the bias, so a
 
 # Shares of the room between the resting PV and its limit. A larger swing gives a better fit,
 # and a smaller one leaves more room for a load.
-_TOO_MUCH_ROOM = 0.5
-_TARGET_ROOM = 0.4
-_TOO_LITTLE_ROOM = 0.15
+_LARGE_SWING = 0.5
+_TARGET_SWING = 0.4
+_SMALL_SWING = 0.15
 # Factors on the scale at one switch. They are modest, because the PV shows a change only later.
 _MOST_SHRINKING = 0.5
 _GROWTH = 2.0
@@ -47,9 +47,11 @@ class Swing:
     @classmethod
     def after_first_move(cls, record: Record, first: Response, weak: float) -> Self:
         """One level is the first move. The other is `weak` times as far, if there is room."""
-        room_down, room_up = record.output_room()
-        strong, other_room = (room_up, room_down) if first.step > 0 else (room_down, room_up)
-        other = other_room if record.plan.on_off else min(weak * strong, other_room)
+        margin_down, margin_up = record.output_margins()
+        strong, other_margin = (
+            (margin_up, margin_down) if first.step > 0 else (margin_down, margin_up)
+        )
+        other = other_margin if record.plan.on_off else min(weak * strong, other_margin)
         up, down = (strong, other) if first.step > 0 else (other, strong)
         return cls(record.home, up, down, abs(first.step) / strong, other / strong)
 
@@ -64,31 +66,33 @@ class Swing:
 
     def centre(self, record: Record, bias: float) -> None:
         """Move the bias, and make the two levels equal and within the amplitude."""
-        home, (room_down, room_up) = record.home, record.output_room()
-        margin = _BIAS_MARGIN * (room_down + room_up)
-        self.bias = min(max(bias, home - room_down + margin), home + room_up - margin)
-        self.up = self.down = min(home + room_up - self.bias, self.bias - home + room_down)
+        home, (margin_down, margin_up) = record.home, record.output_margins()
+        margin = _BIAS_MARGIN * (margin_down + margin_up)
+        self.bias = min(max(bias, home - margin_down + margin), home + margin_up - margin)
+        self.up = self.down = min(home + margin_up - self.bias, self.bias - home + margin_down)
 
-    def scale_to_pv_room(self, record: Record, reference: Reference, switches: list[float]) -> None:
+    def scale_to_pv_margin(
+        self, record: Record, reference: Reference, switches: list[float]
+    ) -> None:
         """Shrink or grow the levels by how much of its room the PV used since the last switch."""
         if record.plan.on_off:
             return
         pv = record.pvs[record.index(switches[-1]) :]
         centre = reference.at(record, record.now)
-        used = max(max(pv) - centre, centre - min(pv)) / record.pv_room(reference.baseline.level)
-        if used > _TOO_MUCH_ROOM and len(switches) >= _HALF_CYCLES_TO_SHRINK:
-            shrunk = self.scale * max(_MOST_SHRINKING, _TARGET_ROOM / used)
+        used = max(max(pv) - centre, centre - min(pv)) / record.pv_margin(reference.baseline.level)
+        if used > _LARGE_SWING and len(switches) >= _HALF_CYCLES_TO_SHRINK:
+            shrunk = self.scale * max(_MOST_SHRINKING, _TARGET_SWING / used)
             self.scale = max(shrunk, min(self.scale, self.least))
-        elif used < _TOO_LITTLE_ROOM and len(switches) >= _HALF_CYCLES_TO_GROW:
+        elif used < _SMALL_SWING and len(switches) >= _HALF_CYCLES_TO_GROW:
             self.scale = min(1.0, self.scale * _GROWTH)
 
-    def keep_strong(self, record: Record, room: float, ku: float) -> None:
+    def keep_strong(self, record: Record, margin: float, ku: float) -> None:
         """A swing beyond what the levels explain is the load's, and weaker ones would add to it."""
-        self.least = _TOO_LITTLE_ROOM * room * ku / (PEAK_OVER_GAIN * record.plan.amplitude)
+        self.least = _SMALL_SWING * margin * ku / (PEAK_OVER_GAIN * record.plan.amplitude)
 
     def can_push_harder(self, record: Record, high: bool) -> bool:
         reserve = abs(_furthest_output(record, high) - self.levels.output(high))
-        return reserve > _WORTH_PUSHING * sum(record.output_room())
+        return reserve > _WORTH_PUSHING * sum(record.output_margins())
 
     def push_harder(self, record: Record, high: bool) -> None:
         self.scale, self.share = min(1.0, _PUSH * self.scale), 1.0
@@ -99,5 +103,5 @@ class Swing:
 
 
 def _furthest_output(record: Record, high: bool) -> float:
-    room_down, room_up = record.output_room()
-    return record.home + room_up if high else record.home - room_down
+    margin_down, margin_up = record.output_margins()
+    return record.home + margin_up if high else record.home - margin_down

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from relaytune.control.model import Model, Reals
-from relaytune.experiments.record import Assessment, Experiment, FitQuestion, Measurement, Record
+from relaytune.experiments.record import Experiment, FitAnswer, FitQuestion, Measurement, Record
 from relaytune.experiments.rest import Baseline
 from relaytune.experiments.setpoint_relay import OUTPUT_SMOOTHING, SetpointRelay
 
@@ -99,21 +99,19 @@ def _half_period(model: Model, kc: float) -> float:
     return math.pi / float(w[np.argmax(strong if strong.any() else in_phase)])
 
 
-def _next_fit(assessment: Assessment, last: float, least: float) -> float:
-    near = assessment.doubt is None and assessment.cost < _FAR_COST
+def _next_fit(answer: FitAnswer, last: float, least: float) -> float:
+    near = answer.doubt is None and answer.cost < _FAR_COST
     length = last * (_GROWTH_WHEN_NEAR if near else _GROWTH_WHEN_FAR)
     return max(length, min(least * _MARGIN, _MAX_GROWTH * last))
 
 
-def _enough(assessment: Assessment, periods: float, moves: int, *, brief: bool) -> bool:
+def _enough(answer: FitAnswer, periods: float, moves: int, *, brief: bool) -> bool:
     """True once the model is certain enough for the time spent, or it is time to give up."""
-    hopeless = all(
-        a >= b for a, b in zip((moves, periods, assessment.spread), _HOPELESS, strict=True)
-    )
+    hopeless = all(a >= b for a, b in zip((moves, periods, answer.spread), _HOPELESS, strict=True))
     overdue = moves >= _MAX_MOVES or (periods >= _MAX_PERIODS and moves >= _MOVES_AT_MAX_PERIODS)
-    if assessment.final or overdue or (hopeless and assessment.doubt):
+    if answer.final or overdue or (hopeless and answer.doubt):
         return True
-    if assessment.doubt or brief or moves < _MIN_MOVES:
+    if answer.doubt or brief or moves < _MIN_MOVES:
         return False
-    cheap = assessment.cost <= min(_FIRST_COST + _COST_PER_PERIOD * periods, _HIGHEST_COST)
-    return cheap and assessment.spread <= periods / _PERIODS_PER_SPREAD
+    cheap = answer.cost <= min(_FIRST_COST + _COST_PER_PERIOD * periods, _HIGHEST_COST)
+    return cheap and answer.spread <= periods / _PERIODS_PER_SPREAD

@@ -5,7 +5,7 @@ import statistics
 from collections import deque
 from itertools import pairwise
 
-from relaytune.experiments.record import Assessment, Experiment, Reach, Record
+from relaytune.experiments.record import Experiment, FitAnswer, Reach, Record
 from relaytune.experiments.rest import Baseline
 
 # The first move starts at this share of the setpoint's room, or less where the controller's gain
@@ -49,7 +49,7 @@ class SetpointRelay:
         self._direction = 1.0 if high - self._loop.setpoint >= self._loop.setpoint - low else -1.0
         self._wait = _SCANS_TO_SHOW * max(plan.sample_time, self._loop.scan)
         self._mean, self._least = record.home, 0.0
-        self._size = _FIRST_SHARE * min(self._largest, self._room / (self._loop.kc or 1e-300))
+        self._size = _FIRST_SHARE * min(self._largest, self._margin / (self._loop.kc or 1e-300))
         self._starts = [record.now]
         self._changed_at, self._overdue = record.now, math.inf
         self._swing = self._pv_swing = self._eased_at = 0.0  # in this half-cycle
@@ -63,7 +63,7 @@ class SetpointRelay:
     def moves(self) -> int:
         return len(self._starts)
 
-    def relearn(self, answer: Assessment, half_period: float) -> None:
+    def relearn(self, answer: FitAnswer, half_period: float) -> None:
         self._natural = self._natural or self._usual
         if answer.model and answer.sure_of_sign and math.isfinite(answer.cost):
             self._sign, self._half_period = answer.model.sign, half_period
@@ -82,7 +82,7 @@ class SetpointRelay:
             self._observe()
             if not self._may_change:
                 continue
-            if self._swing >= _ENOUGH_AT_FIRST * self._room or self._size >= self._largest:
+            if self._swing >= _ENOUGH_AT_FIRST * self._margin or self._size >= self._largest:
                 if self._has_crossed:
                     break
             elif record.now - self._changed_at >= _PAUSE * (record.now - self._starts[0]):
@@ -137,7 +137,7 @@ class SetpointRelay:
         return statistics.median(b - a for a, b in pairwise([*self._starts, self._record.now]))
 
     @property
-    def _room(self) -> float:
+    def _margin(self) -> float:
         """How far our moves may take the output, beyond its own swing."""
         plan = self._record.plan
         near = min(abs(limit - self._mean) for limit in plan.output_limits) - self._own_swing
@@ -170,7 +170,7 @@ class SetpointRelay:
         self._swing = max(self._swing, swing)
         self._pv_swing = max(self._pv_swing, abs(record.mean(_PV_SMOOTHING)[0] - self._level))
         pushing = away * self._sign * self._direction >= 0 and math.isinf(self._push)
-        if pushing and swing > max(self._room, self._eased_at) and self._may_change:
+        if pushing and swing > max(self._margin, self._eased_at) and self._may_change:
             if self._eased_at:  # the output is pushed far enough, and the PV has yet to follow
                 self._send(0.0)
             else:
@@ -181,15 +181,15 @@ class SetpointRelay:
     def _resize(self) -> None:
         record, last = self._record, self._size
         # The first move went only half the way that a reversal goes.
-        swing = max(self._swing, 1e-9 * self._room) * (2 if self.moves == 1 else 1)
-        pv_room = _TO_A_LIMIT * record.pv_room(self._level)
-        factor = min(_AIM * self._room / swing, pv_room / (self._pv_swing or 1e-300))
+        swing = max(self._swing, 1e-9 * self._margin) * (2 if self.moves == 1 else 1)
+        pv_margin = _TO_A_LIMIT * record.pv_margin(self._level)
+        factor = min(_AIM * self._margin / swing, pv_margin / (self._pv_swing or 1e-300))
         self._sizes.append(self._size * (1.0 if self._eased_at else min(factor, 1e3)))
         self._swings.append(swing)
         self._size = max(min(*self._sizes, _MAX_GROWTH * self._size, self._largest), self._least)
         if math.isfinite(self._push):  # then the output's own swing says little of ours
-            size = min(_AIM * self._room / self._push, self._largest, _MAX_GROWTH**3 * last)
-            self._size = max(self._size, min(size, last * pv_room / (self._pv_swing or 1e-300)))
+            size = min(_AIM * self._margin / self._push, self._largest, _MAX_GROWTH**3 * last)
+            self._size = max(self._size, min(size, last * pv_margin / (self._pv_swing or 1e-300)))
         if self.moves > _REMEMBERED:
             since = record.index(self._starts[-_REMEMBERED])
             self._mean = statistics.fmean(record.outputs[since:])

@@ -5,7 +5,7 @@ import numpy as np
 from relaytune.control.model import Model, decay_time
 from relaytune.errors import Aborted
 from relaytune.experiments.probe import first_step, probe
-from relaytune.experiments.record import Assessment, Experiment, FitQuestion, Measurement, Record
+from relaytune.experiments.record import Experiment, FitAnswer, FitQuestion, Measurement, Record
 from relaytune.experiments.rest import Baseline
 from relaytune.formatting import number
 
@@ -26,7 +26,7 @@ _MAX_FITS = 25  # ends a test whose model never settles
 def step_test(record: Record, baseline: Baseline) -> Experiment[Measurement]:
     plan = record.plan
     since = baseline.start
-    size, (down, up) = plan.step or first_step(record), record.output_room()
+    size, (down, up) = plan.step or first_step(record), record.output_margins()
     if not -down - _ROUNDING <= size <= up + _ROUNDING:
         raise Aborted(
             f"A step of {number(size, plan.output_unit)} from {number(record.home)} leaves "
@@ -43,7 +43,7 @@ def step_test(record: Record, baseline: Baseline) -> Experiment[Measurement]:
         if moved / (limit - baseline.level) > _NEAR_LIMIT:
             record.warnings.append("The step was cut short, because the PV neared its limit.")
             break
-        if isinstance(answer := record.take_answer(), Assessment):
+        if isinstance(answer := record.take_answer(), FitAnswer):
             needed = _time_needed(answer.model, plan.sample_time) if answer.model else np.inf
             if elapsed >= needed and (answer.doubt is None or elapsed >= _DOUBTFUL_WAIT * needed):
                 break

@@ -3,9 +3,8 @@
 import math
 from collections.abc import Sequence
 
-from relaytune.control.rules import Oscillation
 from relaytune.experiments.probe import Response
-from relaytune.experiments.record import Assessment, Record
+from relaytune.experiments.record import FitAnswer, Record
 from relaytune.experiments.relay_brake import Brake
 from relaytune.experiments.relay_cycle import measure_cycles
 from relaytune.experiments.relay_law import RelayLaw
@@ -13,6 +12,7 @@ from relaytune.experiments.relay_overrun import OverrunWatch, pv_trend
 from relaytune.experiments.relay_reference import Reference, choose_hysteresis
 from relaytune.experiments.relay_swing import Swing
 from relaytune.experiments.rest import Baseline
+from relaytune.tuning.rules import Oscillation
 
 # In hystereses: how far behind the PV the reference is put after an overrun. One would leave the
 # PV on the edge of the band, and two leave it clearly outside.
@@ -45,8 +45,8 @@ class Relay:
         self.reference = Reference.after_first_move(baseline, first, self.swing.weak_ratio)
         hysteresis = choose_hysteresis(record, self.reference, first)
         self.law = RelayLaw(hysteresis, high=first.step > 0, half_cycle_start=first.start)
-        self._room = record.pv_room(baseline.level)
-        self.brake = Brake(self._room if brakes else math.inf)
+        self._margin = record.pv_margin(baseline.level)
+        self.brake = Brake(self._margin if brakes else math.inf)
         self._confirmed = self._contradicted = False  # the sign, by a fit; and by the last one
         self._time_to_turn = min(first.length, _TO_TURN * first.onset)
         self.overruns = OverrunWatch(first.length)
@@ -67,7 +67,7 @@ class Relay:
         record, deviation = self.record, self.reference.deviation(self.record)[0]
         if self.law.delay_share:  # Kim's delay carries the PV on for longer, by design
             return False
-        if -self.direction * deviation < _FAR * self._room or not record.moves:
+        if -self.direction * deviation < _FAR * self._margin or not record.moves:
             return False
         moved_at = max(record.moves[-1][0], self.switches[-1])
         if record.now - moved_at <= self._time_to_turn:
@@ -102,7 +102,7 @@ class Relay:
         if not (due and record.may_move):
             return False
         self.overruns.end_half_cycle(elapsed)
-        self.swing.scale_to_pv_room(record, self.reference, self.switches)
+        self.swing.scale_to_pv_margin(record, self.reference, self.switches)
         if not (record.plan.on_off or self.swing.one_sided):
             self.swing.share = self.shares[len(self.switches) % len(self.shares)]
         self.switches.append(record.now)
@@ -113,17 +113,17 @@ class Relay:
         record.set(output=self.output)
         return True
 
-    def relearn(self, assessment: Assessment) -> None:
+    def relearn(self, answer: FitAnswer) -> None:
         """An inverse response or a load can fool the first move. A fit knows the sign better.
 
         It knows the pace too, and takes back a reference that followed the PV far out.
         """
-        model = assessment.model
-        if model is None or not assessment.sure_of_sign:
+        model = answer.model
+        if model is None or not answer.sure_of_sign:
             return
         reverses = model.sign != self.reference.sign
         # One doubtful fit does not overturn an earlier one: the wrong sign lets the PV run away.
-        overruled = reverses and self._confirmed and assessment.doubt and not self._contradicted
+        overruled = reverses and self._confirmed and answer.doubt and not self._contradicted
         self._contradicted = bool(overruled)
         if overruled:
             return
@@ -134,10 +134,10 @@ class Relay:
             self.reference.reverse()
             self.brake.offset = 0.0
             self.law.last_sample = None  # the error changes sign, but the PV has crossed nothing
-        reach = _FAR * self._room
+        reach = _FAR * self._margin
         self.reference.offset = min(max(self.reference.offset, -reach), reach)
-        if assessment.wanders and model.ultimate:
-            self.swing.keep_strong(self.record, self._room, model.ultimate.ku)
+        if answer.randomly_disturbed and model.ultimate:
+            self.swing.keep_strong(self.record, self._margin, model.ultimate.ku)
 
     def oscillation(self, cycles: int = 1, back: int = 0) -> Oscillation | None:
         """The mean of the last whole cycles, or of those that ended `back` half-cycles ago."""
@@ -151,7 +151,7 @@ class Relay:
             trend = pv_trend(record, self.reference, self.switches[-1], deviation)
             if self.direction * trend < 0:  # it has not even turned, as in a runaway
                 return True
-        far = abs(deviation) > _FAR * self._room
+        far = abs(deviation) > _FAR * self._margin
         slow = elapsed > _SLOW * self.overruns.longest
         return (slow or (far and elapsed > self.overruns.longest / 2)) and record.may_move
 

@@ -84,12 +84,12 @@ class _ClosedLoop:
         # Neither the output's first jump nor its final change should use over half its room.
         push = first_step(record) / 2
         size = min(
-            abs(push) * min(1 / trial.pid.kc, trial.gain), _STEP * record.pv_room(baseline.level)
+            abs(push) * min(1 / trial.pid.kc, trial.gain), _STEP * record.pv_margin(baseline.level)
         )
         if kick := trial.scan.derivative_weight * trial.pid.derivative_jump(trial.scan):
             low, high = record.plan.output_limits
-            room = min(record.home - low, high - record.home)
-            size = min(size, max(_KICK * room, abs(push)) / (kick + trial.pid.kc))
+            margin = min(record.home - low, high - record.home)
+            size = min(size, max(_KICK * margin, abs(push)) / (kick + trial.pid.kc))
         self.step = trial.step or math.copysign(size, push * (sign or 1.0))
         self.settled = False  # at the end of the last stage
         self._furthest = 0.0  # the largest error outside the band
@@ -114,7 +114,7 @@ class _ClosedLoop:
 
     def run(self, longest: float, *, until_settled: bool) -> Experiment[None]:
         record, narrow = self._record, _BAND * abs(self.step)
-        down, up = record.output_room()
+        down, up = record.output_margins()
         most = self._scale / record.plan.sample_time / 4
         window = int(min(max(1, (_NOISE_BAND * self._noise / narrow) ** 2), most))
         blur = _NOISE_BAND * self._noise / math.sqrt(window)

@@ -11,7 +11,7 @@ from relaytune.identify.structures import (
     RINGS,
     SECOND_ORDER,
     THIRD_ORDER,
-    Disturbances,
+    Effects,
 )
 
 _SINES_TRIED_AGAIN = 3  # the best so far: each has a frequency of its own
@@ -32,9 +32,9 @@ def try_sine_in_full_swing(search: Search) -> None:
     guesses = [c.guess for c in sines[:_SINES_TRIED_AGAIN]]
     if rings:
         guesses.append(leader.guess | {"frequency": 1 / (2 * np.pi * leader.guess["lag"])})
-    if not guesses or not (rings or leader.has.wander):
+    if not guesses or not (rings or leader.has.random):
         return
-    has = Disturbances(sine=True, initial_state=True)
+    has = Effects(sine=True, initial_state=True)
     simple = search.attempt(FIRST_ORDER, has, [{"rate": 0.0} | guess for guess in guesses])
     if search.error(simple) < _WORTH_MORE_LAGS * search.error(leader):
         search.ladder(has, simple.guess, wide=False)
@@ -43,12 +43,12 @@ def try_sine_in_full_swing(search: Search) -> None:
 def try_stiction_on_one_lag(search: Search) -> None:
     """In closed loop a wander can stand in for a valve's slips, and bends the lags to suit."""
     leader, trace = search.leader, search.trace
-    if not leader.has.wander or leader.has.dead_band or not trace.shows_the_valve:
+    if not leader.has.random or leader.has.dead_band or not trace.shows_the_valve:
         return
     scale = leader.model.sampled(trace.interval).time_scale
     delay = leader.guess["dead_time"] + min(leader.guess.get("lag", 0.0), scale / 8)
     guess = {"dead_time": delay, "rate": 1 / (_USUAL_LAG * scale), "slack": 0.5}
-    base = search.problem(FIRST_ORDER, Disturbances()).evaluate(guess)
+    base = search.problem(FIRST_ORDER, Effects()).evaluate(guess)
     if best := stickiest(search, base, [guess | {"band": band} for band in _FINE_BANDS]):
         search.attempt(FIRST_ORDER, best.has, [best.guess])
         if search.leader is not leader:
@@ -61,7 +61,7 @@ def try_slower_plant(search: Search) -> None:
     In closed loop the output has too little to show at low frequencies to pull them apart.
     """
     leader, trace = search.leader, search.trace
-    if leader.has.wander not in ("load", "both") or not leader.guess.get("rate"):
+    if leader.has.random not in ("load", "both") or not leader.guess.get("rate"):
         return
     guess = {"lag": trace.interval} | leader.guess
     swapped = guess | {"rate": 1 / trace.span, "memory": 1 / guess["rate"]}

@@ -3,7 +3,7 @@
 import math
 from typing import NamedTuple
 
-from relaytune.identify.problem import Candidate
+from relaytune.identify.prediction_error import Candidate
 from relaytune.identify.search import Search
 
 # Twice the log of the odds against every explanation that lacks the fault, by Schwarz's criterion.
@@ -62,7 +62,7 @@ def _sizes(candidate: Candidate) -> dict[str, float]:
         sizes["ripple" if period < _MAX_RIPPLE * scale else "periodic-upset"] = period
     if candidate.noise and not candidate.sensor_noise:
         load = candidate.noise.load(candidate.error, candidate.model, trace.interval)
-        slow = has.wander == "pv" or guess["memory"] > _MIN_MEMORY * scale
+        slow = has.random == "pv" or guess["memory"] > _MIN_MEMORY * scale
         if slow and load >= _MIN_LOAD * travel:
             sizes["wandering-load"] = load
     if runaway := candidate.model.runaway:

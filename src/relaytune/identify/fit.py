@@ -9,19 +9,17 @@ import numpy as np
 
 from relaytune.errors import Aborted
 from relaytune.identify import sampling
-from relaytune.identify.explain import explain, try_wander
+from relaytune.identify.fault_search import explain, try_random_disturbance
 from relaytune.identify.faults import Fault, faults
-from relaytune.identify.load import seek_load, try_load
-from relaytune.identify.problem import Candidate, Problem
+from relaytune.identify.identification import Identification, summarise
+from relaytune.identify.load_step import seek_load, try_load
+from relaytune.identify.prediction_error import Candidate, Problem
 from relaytune.identify.search import Search
 from relaytune.identify.second_sensor import with_second_sensor
-from relaytune.identify.structures import FAMILIES, STARTING_STATES, Disturbances
-from relaytune.identify.summary import Fit, summarise
+from relaytune.identify.structures import MODEL_SETS, STARTING_STATES, Effects
 from relaytune.identify.thinning import busiest, excerpts
 from relaytune.identify.trace import Trace, spikes
 from relaytune.identify.valve import MAX_VALVE_MOVES
-
-__all__ = ["MIN_SAMPLES", "Fit", "identify"]
 
 MIN_SAMPLES = 16  # the richest model, with its disturbances, has nearly this many parameters
 
@@ -44,12 +42,12 @@ _PHASE_DIGITS = 6  # of a share of a window: moves that agree so far have one ph
 
 def identify(
     trace: Trace,
-    family: str = "auto",
+    model_set: str = "auto",
     *,
     log: bool = False,
     earlier_output: bool = False,
     cycle_time: float | None = None,
-) -> Fit:
+) -> Identification:
     """Fit by prediction error. With `earlier_output`, a log may have begun just after a step.
 
     A `log` is a record that we did not run.
@@ -61,7 +59,7 @@ def identify(
     # A log may start from cold, and a controller on an upset, far from where the plant works.
     if log or trace.setpoint:
         trace = replace(trace, working_point=float(trace.output.mean()))
-    window = cycle_time or (sampling.hidden_window(trace) if family == "auto" else None)
+    window = cycle_time or (sampling.hidden_window(trace) if model_set == "auto" else None)
     found, timing = [], 0.0
     if window and sampling.has_ripple(trace, window):
         trace, found = sampling.means_over_windows(trace, window), [Fault("ripple", window, 0.0)]
@@ -73,7 +71,7 @@ def identify(
 
     measured, trace, searches = trace, with_second_sensor(trace), []
     for part in excerpts(trace):
-        searches.append(_search(part, family, log, earlier_output))
+        searches.append(_search(part, model_set, log, earlier_output))
         if _resolution(searches[-1]) >= _RESOLVED:
             break
     search = searches[-1]
@@ -99,7 +97,7 @@ def _latched(trace: Trace, window: float) -> tuple[Trace, float]:
     """With the moves timed by the windows' likeliest phase, and the σ of that timing."""
     rough = _search(excerpts(trace)[0], "rough", False, False)
     rough.vary(STARTING_STATES)
-    try_wander(rough, rough.leader)
+    try_random_disturbance(rough, rough.leader)
     leader = rough.leader
 
     def error(timed: Trace) -> float:
@@ -131,18 +129,18 @@ def _without_spikes(trace: Trace) -> tuple[Trace, int]:
     return replace(trace, pv=pv), int(wild.sum())
 
 
-def _search(trace: Trace, family: str, log: bool, earlier_output: bool) -> Search:
-    search = Search(trace, FAMILIES[family])
-    search.ladder(Disturbances(drift=not log and family != "rough"))
+def _search(trace: Trace, model_set: str, log: bool, earlier_output: bool) -> Search:
+    search = Search(trace, MODEL_SETS[model_set])
+    search.ladder(Effects(drift=not log and model_set != "rough"))
     if earlier_output:
         _try_earlier_output(search)
-    if family == "rough":
-        search.ladder(Disturbances(initial_state=True))  # it may still be cooling
+    if model_set == "rough":
+        search.ladder(Effects(initial_state=True))  # it may still be cooling
         if len(np.unique(trace.moves[1])) > 1:  # or be on its way along a valve's curve
             for moving in (False, True):
-                search.ladder(Disturbances(initial_state=moving, curve=True), _BENT)
+                search.ladder(Effects(initial_state=moving, curve=True), _BENT)
         return search
-    if family == "auto":
+    if model_set == "auto":
         search.vary(STARTING_STATES)
         explain(search)
     elif search.memory(search.leader) > _ONLY_NOISE:
@@ -154,7 +152,7 @@ def _try_earlier_output(search: Search) -> None:
     if search.memory(search.leader) <= _WORTH_EARLIER_OUTPUT:
         return
     plain, trace = dict(search.found), search.trace
-    search.ladder(Disturbances(earlier_output=True))
+    search.ladder(Effects(earlier_output=True))
     best, levels = search.leader, trace.moves[1]
     # A small earlier step is most likely misfit, so drop it. Keep it if the output moves in
     # most rows: a controller was running, so the plant was not at rest at the first value.
@@ -205,7 +203,7 @@ def _polished(trace: Trace, searches: list[Search]) -> Search:
     order = len(leader.model.den)
     simpler = [c for c in others if len(c.model.den) < order and not c.structure.zeros]
     near = [c for c in others if scores[c] < scores[best] + _NEAR]
-    rivals = dict.fromkeys(simpler[:1] + near[: _POLISHED_ROWS // whole.count])
-    for candidate in (leader, *map(on_every_row, rivals)):
+    candidates = dict.fromkeys(simpler[:1] + near[: _POLISHED_ROWS // whole.count])
+    for candidate in (leader, *map(on_every_row, candidates)):
         whole.offer(candidate.problem.solve(candidate.guess, _POLISH_ROUNDS))
     return whole

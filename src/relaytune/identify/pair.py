@@ -17,19 +17,19 @@ import numpy as np
 from relaytune.control.model import Reals
 from relaytune.control.pair import Paths
 from relaytune.errors import Aborted
-from relaytune.identify.fit import MIN_SAMPLES, Fit, identify
+from relaytune.identify.fit import MIN_SAMPLES, identify
+from relaytune.identify.identification import CANDIDATE_PENALTY, WIDER_WITH_FAULT, Identification
 from relaytune.identify.parameters import Guess
-from relaytune.identify.problem import Candidate, root_of_inverse
+from relaytune.identify.prediction_error import Candidate, root_of_inverse
 from relaytune.identify.search import MIN_PENALTY, Search
 from relaytune.identify.simulate import modes
 from relaytune.identify.structures import (
     FIRST_ORDER,
     SECOND_ORDER,
     SECOND_WITH_ZERO,
-    Disturbances,
+    Effects,
     Structure,
 )
-from relaytune.identify.summary import RIVAL_PENALTY, WIDER_WITH_FAULT
 from relaytune.identify.trace import Moves, Trace, spikes
 from relaytune.identify.two_inputs import CROSS, SLOWEST_LAG, CrossPath, Input, TwoInputs
 
@@ -50,7 +50,7 @@ _DRAWINGS_IN = 4
 class RowFit(NamedTuple):
     """Of one PV. `fit` is of what its own output did, and `fitted` holds both outputs' parts."""
 
-    fit: Fit
+    fit: Identification
     paths: Paths
     likely: tuple[Paths, ...]
 
@@ -68,7 +68,7 @@ def identify_pair(traces: Sequence[Trace], cycle_times: Sequence[float | None]) 
     inputs = [Input(trace.moves, trace.late) for trace in traces]
     rows = [_Row(traces[k], inputs[1 - k], cycle_times[k]) for k in (0, 1)]
     for row, other in zip(rows, reversed(rows), strict=True):
-        if (leader := other.fit.explanations[0]).has.valve:  # a valve's fault is in both its paths
+        if (leader := other.fit.candidates[0]).has.valve:  # a valve's fault is in both its paths
             row.refit(replace(row.partner, moves=leader.problem.moves(leader.guess)))
     return [row.summary(seed) for seed, row in enumerate(rows)]
 
@@ -80,7 +80,7 @@ class _Row:
         time, pv = (values[sound] for values in trace.samples)
         thin = slice(None, None, math.ceil(len(time) / _START_ROWS))
         rough = trace.retimed(time[thin], pv[thin], trace.moves)
-        start, has = _start(rough, partner.moves), Disturbances(drift=True)
+        start, has = _start(rough, partner.moves), Effects(drift=True)
         self._tried = [self._solve(rough, FIRST_ORDER, has, CrossPath(FIRST_ORDER), [start])]
         slower = _second_lags(self._tried[0].candidate.guess, "", trace)
         self._known: list[Guess] = []  # starts for a cross path with two lags
@@ -112,7 +112,7 @@ class _Row:
     def _fit_together(self) -> None:
         """On the samples as the search saw them, with the partner's part put in again."""
         first = self._tried[0].candidate.guess  # which has a first-order cross path
-        seen = self.fit.explanations[0].problem.trace
+        seen = self.fit.candidates[0].problem.trace
         whole = replace(
             seen, pv=seen.pv + np.interp(seen.time, self._trace.samples[0], self._taken_out)
         )
@@ -121,14 +121,14 @@ class _Row:
         if len(best) == len(SECOND_ORDER.parameters):
             self._known.append(best)
         self._tried = []
-        for own in self.fit.explanations:
+        for own in self.fit.candidates:
             self._tried += self._with_each_cross_path(
                 whole, own.structure, own.has, [first | own.guess]
             )
         self._leader = self._best()
 
     def _with_each_cross_path(
-        self, trace: Trace, own: Structure, has: Disturbances, guesses: list[Guess]
+        self, trace: Trace, own: Structure, has: Effects, guesses: list[Guess]
     ) -> Iterator[_Joint]:
         def solve(path: CrossPath | None, starts: list[Guess]) -> _Joint:
             return self._solve(trace, own, has, path, starts)
@@ -149,7 +149,7 @@ class _Row:
         self,
         trace: Trace,
         own: Structure,
-        has: Disturbances,
+        has: Effects,
         path: CrossPath | None,
         guesses: list[Guess],
     ) -> _Joint:
@@ -182,7 +182,7 @@ class _Row:
         return self._tried[int(self._scores()[0].argmin())]
 
     def _likely(self, random: np.random.Generator) -> tuple[Paths, ...]:
-        scores, variance = self._scores(RIVAL_PENALTY)
+        scores, variance = self._scores(CANDIDATE_PENALTY)
         weights = np.exp((scores.min() - scores) / 2)
         shares = np.cumsum(weights) / weights.sum()
         chosen = np.searchsorted(shares, (np.arange(LIKELY) + 0.5) / LIKELY)

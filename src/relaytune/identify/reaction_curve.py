@@ -4,7 +4,7 @@ import numpy as np
 from scipy.ndimage import correlate1d, uniform_filter1d
 
 from relaytune.control.reduction import Tangent
-from relaytune.identify.fit import Fit
+from relaytune.identify.identification import Identification
 from relaytune.identify.trace import Trace
 
 # The noise left in the smoothed slope, as a share of it. The steepest of many noisy slopes is too
@@ -14,7 +14,7 @@ _MIN_WINDOW = 3  # samples: the fewest for a centred slope
 _MIN_WINDOWS = 3  # in the record, so that the smoothing leaves the curve its shape
 
 
-def measured_tangent(trace: Trace, fit: Fit) -> Tangent:
+def measured_tangent(trace: Trace, fit: Identification) -> Tangent:
     """At the steepest point of the PV, smoothed no more than its noise demands."""
     when, level = trace.moves
     start, size = float(when[0]), float(level[0])

@@ -10,13 +10,13 @@ import numpy as np
 
 from relaytune.identify import starts
 from relaytune.identify.parameters import Guess
-from relaytune.identify.problem import Candidate, Problem
+from relaytune.identify.prediction_error import Candidate, Problem
 from relaytune.identify.structures import (
     FIRST_ORDER,
     RARE,
     SECOND_ORDER,
     TWO_MASS,
-    Disturbances,
+    Effects,
     Structure,
 )
 from relaytune.identify.trace import Trace, correlation_length
@@ -41,17 +41,17 @@ class Search:
 
     def __init__(self, trace: Trace, structures: tuple[Structure, ...]) -> None:
         self.trace, self.structures = trace, structures
-        self.found: dict[tuple[Structure, Disturbances], Candidate] = {}
+        self.found: dict[tuple[Structure, Effects], Candidate] = {}
         pv = trace.samples[1]
         self.count = len(pv)
         self._floor = len(pv) * (_NEGLIGIBLE * float(pv.std())) ** 2 + 1e-300
         self._quiet_error: float | None = None
         self._lengths: dict[Candidate, float] = {}
 
-    def problem(self, structure: Structure, has: Disturbances) -> Problem:
+    def problem(self, structure: Structure, has: Effects) -> Problem:
         return Problem(self.trace, structure, has)
 
-    def attempt(self, structure: Structure, has: Disturbances, guesses: list[Guess]) -> Candidate:
+    def attempt(self, structure: Structure, has: Effects, guesses: list[Guess]) -> Candidate:
         """Solve from the best of these guesses."""
         problem = self.problem(structure, has)
         start = min(map(problem.evaluate, guesses), key=self.misfit).guess if guesses[1:] else None
@@ -63,7 +63,7 @@ class Search:
             self.found[key] = candidate
         return self.found[key]
 
-    def ladder(self, has: Disturbances, known: Guess | None = None, *, wide: bool = True) -> None:
+    def ladder(self, has: Effects, known: Guess | None = None, *, wide: bool = True) -> None:
         """Fit every usual structure, each started from the simpler ones.
 
         `known` has the disturbances' parameters. Unless the search is `wide`, it has a plant's too.
@@ -109,7 +109,7 @@ class Search:
             if (structure, candidate.has) not in self.found:
                 self.attempt(structure, candidate.has, guesses)
 
-    def vary(self, choices: Iterable[Disturbances]) -> None:
+    def vary(self, choices: Iterable[Effects]) -> None:
         """Try other starting states on the leaders; where one wins, on the other structures."""
         had = self.leader.has
         leaders = self.leaders(had, _LEADERS_SPREAD)
@@ -184,7 +184,7 @@ class Search:
         has, quiet = candidate.has, self._quiet_error
         if quiet is None or not (has.faults or has.load or candidate.structure == TWO_MASS):
             return False
-        return bool(has.wander) or self.error(candidate) > _LEFT_IF_REAL * quiet
+        return bool(has.random) or self.error(candidate) > _LEFT_IF_REAL * quiet
 
     def ranked(self) -> list[Candidate]:
         scores = self.scores()
@@ -194,7 +194,7 @@ class Search:
     def leader(self) -> Candidate:
         return self.ranked()[0]
 
-    def leaders(self, has: Disturbances, count: int) -> list[Candidate]:
+    def leaders(self, has: Effects, count: int) -> list[Candidate]:
         return [c for c in self.ranked() if c.has == has][:count]
 
     def stands_out(self, removed: np.ndarray, candidate: Candidate, variances: float) -> bool:

@@ -12,7 +12,7 @@ import numpy as np
 from scipy.ndimage import uniform_filter1d
 
 from relaytune.control.model import Reals
-from relaytune.identify.law import CLEAR, Law, clearest, lagged
+from relaytune.identify.controller import CLEAR, Algorithm, clearest, lagged
 from relaytune.identify.trace import Trace, white_noise
 
 _SMOOTHING = 9  # samples: the law is fitted to means, since noise on the PV would lower its gain
@@ -40,12 +40,12 @@ def with_second_sensor(trace: Trace) -> Trace:
     return replace(trace, pv=merged)
 
 
-def _their_pv_less_ours(trace: Trace, law: Law) -> Reals:
+def _their_pv_less_ours(trace: Trace, algorithm: Algorithm) -> Reals:
     """The law's inverse, applied to what our PV and the setpoint leave of the output."""
     assert trace.setpoint
     (time, pv), (when, level), dt = trace.samples, trace.setpoint, trace.interval
-    setpoint = law.easing.of(np.append(0.0, level)[np.searchsorted(when, time - dt / 2)], dt)
-    kc, half = abs(law.kc), abs(law.ki) * dt / 2
+    setpoint = algorithm.easing.of(np.append(0.0, level)[np.searchsorted(when, time - dt / 2)], dt)
+    kc, half = abs(algorithm.kc), abs(algorithm.ki) * dt / 2
     kept = min(max((kc - half) / (kc + half), 0.0), math.exp(-1 / _LONGEST_MEMORY / len(pv)))
 
     def undone(values: Reals) -> Reals:

@@ -122,7 +122,7 @@ def second_lags(first: Guess, trace: Trace) -> tuple[list[Guess], list[Guess]]:
     return near, far
 
 
-def runaways(stable: Guess, trace: Trace) -> list[Guess]:
+def unstable_poles(stable: Guess, trace: Trace) -> list[Guess]:
     """A stable fit has the delay about right, and may have made a long lag of the runaway."""
     dead_time = stable["dead_time"] + trace.sample_time
     return [

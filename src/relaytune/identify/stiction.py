@@ -3,7 +3,7 @@
 from dataclasses import replace
 
 from relaytune.identify.parameters import Guess
-from relaytune.identify.problem import Candidate
+from relaytune.identify.prediction_error import Candidate
 from relaytune.identify.search import Search
 
 _SLIPS = (0.35, 0.5, 0.7, 1.0)  # of the band
@@ -11,7 +11,7 @@ _SLIPS = (0.35, 0.5, 0.7, 1.0)  # of the band
 
 def stickiest(search: Search, base: Candidate, guesses: list[Guess]) -> Candidate | None:
     """The best start with a slip, of those under which the valve misses a move."""
-    plain = replace(base.has, initial_state=False, wander=None, sine=False, dead_band=True)
+    plain = replace(base.has, initial_state=False, random=None, sine=False, dead_band=True)
     free, tried, seen = search.problem(base.structure, plain), [], set()
     for slip in _SLIPS:
         problem = search.problem(base.structure, replace(plain, slip=slip))

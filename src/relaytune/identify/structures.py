@@ -23,7 +23,7 @@ class Structure:
 
 
 @dataclass(frozen=True)
-class Disturbances:
+class Effects:
     """What moved the PV besides the output, and what the valve did to the output.
 
     A constant offset is always fitted.
@@ -35,7 +35,7 @@ class Disturbances:
     earlier_output: bool = False
     sine: bool = False
     # A random load, a random signal on the PV, or a load and a sensor that filters its noise.
-    wander: Literal["load", "pv", "both"] | None = None
+    random: Literal["load", "pv", "both"] | None = None
     dead_band: bool = False
     slip: float = 0.0  # of the band; it makes the fit jump, so it is chosen and not searched
     slow_valve: bool = False
@@ -48,7 +48,7 @@ class Disturbances:
 
     @property
     def faults(self) -> bool:
-        return self.sine or bool(self.wander) or self.valve
+        return self.sine or bool(self.random) or self.valve
 
     @property
     def plain(self) -> bool:
@@ -60,8 +60,8 @@ class Disturbances:
         return (
             *("load_time",) * self.load,
             *("frequency",) * self.sine,
-            *("bandwidth", "memory") * bool(self.wander),
-            *("smoothing",) * (self.wander in ("pv", "both")),
+            *("bandwidth", "memory") * bool(self.random),
+            *("smoothing",) * (self.random in ("pv", "both")),
             *self.valve_parameters,
         )
 
@@ -84,12 +84,12 @@ THIRD_ORDER = Structure("third order", "lag", "pair")
 SECOND_WITH_ZERO = Structure("second order with a zero", "lag", "lag", zeros=1)
 THIRD_WITH_ZERO = Structure("third order with a zero", "lag", "pair", zeros=1)
 # These are rare, and are tried only where the others point to them.
-RUNAWAY = Structure("runaway", "runaway")
-LAGGED_RUNAWAY = Structure("runaway with a lag", "runaway", "lag")
+UNSTABLE = Structure("runaway", "runaway")
+LAGGED_UNSTABLE = Structure("runaway with a lag", "runaway", "lag")
 TWO_MASS = Structure("two masses on a spring", "lag", "pair", zeros=2)
-RARE = (RUNAWAY, LAGGED_RUNAWAY, TWO_MASS)
+RARE = (UNSTABLE, LAGGED_UNSTABLE, TWO_MASS)
 
-FAMILIES: dict[str, tuple[Structure, ...]] = {
+MODEL_SETS: dict[str, tuple[Structure, ...]] = {
     "auto": (
         FIRST_ORDER,
         INTEGRATOR,
@@ -107,8 +107,8 @@ FAMILIES: dict[str, tuple[Structure, ...]] = {
     "integrator": (INTEGRATOR, LAGGED_INTEGRATOR),
 }
 STARTING_STATES = (
-    Disturbances(),
-    Disturbances(drift=True),
-    Disturbances(initial_state=True),
-    Disturbances(drift=True, initial_state=True),
+    Effects(),
+    Effects(drift=True),
+    Effects(initial_state=True),
+    Effects(drift=True, initial_state=True),
 )

@@ -67,7 +67,7 @@ def _block_means(trace: Trace) -> Trace:
     return replace(trace, time=time, pv=means(trace.pv), output=output)
 
 
-def keep_peaks(values: Reals, count: int) -> NDArray[np.intp]:
+def keep_extremes(values: Reals, count: int) -> NDArray[np.intp]:
     """At most about `count` indexes, with the lowest and highest value of each stretch."""
     if len(values) <= count:
         return np.arange(len(values))

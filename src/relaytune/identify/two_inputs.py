@@ -9,8 +9,8 @@ import numpy as np
 from relaytune.control.model import Model, Reals
 from relaytune.control.pair import Paths
 from relaytune.identify.parameters import Guess
-from relaytune.identify.problem import Candidate, Problem
-from relaytune.identify.structures import Disturbances, Structure
+from relaytune.identify.prediction_error import Candidate, Problem
+from relaytune.identify.structures import Effects, Structure
 from relaytune.identify.trace import Moves, Trace
 
 CROSS = "cross "  # begins the name of each of the cross path's parameters
@@ -44,7 +44,7 @@ class TwoInputs(Problem):
         self,
         trace: Trace,
         structure: Structure,
-        has: Disturbances,
+        has: Effects,
         partner: Input,
         path: CrossPath | None,
     ) -> None:
@@ -53,8 +53,8 @@ class TwoInputs(Problem):
         if path:
             theirs = replace(trace, split=None, late=partner.late)
             theirs = theirs.retimed(self.time, self.pv, partner.moves)
-            self._cross = Problem(theirs, path.structure, Disturbances())
-            axes = Problem(trace, path.structure, Disturbances()).axes
+            self._cross = Problem(theirs, path.structure, Effects())
+            axes = Problem(trace, path.structure, Effects()).axes
             self.axes |= {CROSS + name: axes[name] for name in path.parameters}
             self.names = tuple(self.axes)
         for name in {"rate", CROSS + "rate"} & self.axes.keys():

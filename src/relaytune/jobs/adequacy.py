@@ -6,13 +6,13 @@ from dataclasses import replace
 import numpy as np
 
 from relaytune.control.model import DesignError
-from relaytune.control.optimal import Designer, OutOfReach, Specification, with_room
 from relaytune.control.pid import Pid
 from relaytune.control.uncertainty import QUANTILES
-from relaytune.experiments.record import Assessment
+from relaytune.experiments.record import FitAnswer
 from relaytune.formatting import duration, number
-from relaytune.identify.fit import Fit
+from relaytune.identify.identification import Identification
 from relaytune.identify.trace import Trace
+from relaytune.tuning.optimal import Designer, OutOfReach, Specification, with_headroom
 
 # A test is long enough once the 90 % intervals are within these shares.
 _KU_WIDTH = 0.045
@@ -53,15 +53,15 @@ _ON_BOUND = {
 }
 
 
-def assess(fit: Fit, spec: Specification) -> Assessment:
-    model, rivals = fit.model, fit.uncertainty.rivals
-    agreed = sum(r.weight for r in rivals if r.model.sign == model.sign) > _SIGN_AGREEMENT
-    found = Assessment(
+def assess(fit: Identification, spec: Specification) -> FitAnswer:
+    model, candidates = fit.model, fit.uncertainty.candidates
+    agreed = sum(r.weight for r in candidates if r.model.sign == model.sign) > _SIGN_AGREEMENT
+    found = FitAnswer(
         model,
         doubt=_cause(fit),
         sure_of_sign=agreed and fit.signal > fit.rms_error and not fit.on_bound,
         plain=fit.plain,
-        wanders=fit.wanders,
+        randomly_disturbed=fit.randomly_disturbed,
         faulty=fit.faulty,
         disturbed=fit.upset is not None,
     )
@@ -82,7 +82,7 @@ def assess(fit: Fit, spec: Specification) -> Assessment:
     )
 
 
-def _best(fit: Fit, spec: Specification) -> tuple[Designer, Pid, float]:
+def _best(fit: Identification, spec: Specification) -> tuple[Designer, Pid, float]:
     """At the default Ms, so that the user's choice does not change the test's length.
 
     A plant that runs away or rings may need a higher one, however well it is known.
@@ -94,12 +94,12 @@ def _best(fit: Fit, spec: Specification) -> tuple[Designer, Pid, float]:
     except OutOfReach as error:
         if error.peak is None:
             raise
-        ms = with_room(error.peak)
+        ms = with_headroom(error.peak)
     designer = Designer(fit.model, replace(spec, ms=ms), fit.uncertainty)
     return designer, designer.best(), ms
 
 
-def _ku_spread(fit: Fit, period: float) -> float:
+def _ku_spread(fit: Identification, period: float) -> float:
     if not (ultimates := fit.uncertainty.ultimates(fit.model, period)):
         return 0.0
     low, high = np.quantile(np.log(ultimates[0]), QUANTILES)
@@ -109,9 +109,9 @@ def _ku_spread(fit: Fit, period: float) -> float:
     return min(width / _KU_WIDTH_WITH_FAULT, _MAX_KU_SPREAD_WITH_FAULT)
 
 
-def is_excited(fit: Fit) -> bool:
+def is_excited(fit: Identification) -> bool:
     """By the setpoint of a closed loop."""
-    return fit.instrumented is not None and fit.instrumented.clarity >= _CLEAR_SETPOINT
+    return fit.instrumented is not None and fit.instrumented.t_statistic >= _CLEAR_SETPOINT
 
 
 def with_larger_moves(doubt: str, advice: str) -> str:
@@ -119,11 +119,11 @@ def with_larger_moves(doubt: str, advice: str) -> str:
     return doubt.replace(_AGAIN, advice) if _AGAIN in doubt else f"{doubt} {advice}."
 
 
-def _turns_back(fit: Fit) -> bool:
+def _turns_back(fit: Identification) -> bool:
     return fit.one_move and bool((fit.model.zeros.real > 0).any())
 
 
-def _unsettled(fit: Fit) -> str | None:
+def _unsettled(fit: Identification) -> str | None:
     """What too simple a test has shown, and cannot measure."""
     if not fit.shows_the_valve and any(fault.code == "dead-band" for fault in fit.faults):
         return (
@@ -140,12 +140,12 @@ def _unsettled(fit: Fit) -> str | None:
             f"the model misses the PV's answer to the setpoint by {fit.instrumented.error:.0%}, so "
             f"it has taken some upset for the plant. {_AGAIN}, or when the plant is quiet."
         )
-    if fit.one_move and fit.wanders and fit.clarity < _CLEAR_STEP:
+    if fit.one_move and fit.randomly_disturbed and fit.t_statistic < _CLEAR_STEP:
         return (
             "the PV wanders by itself nearly as far as the one step moved it. Make a larger step, "
             "or several both ways."
         )
-    if _turns_back(fit) and fit.wanders:
+    if _turns_back(fit) and fit.randomly_disturbed:
         return (
             "the PV went one way and then the other, and one step cannot tell an inverse "
             "response from an upset. Step back too."
@@ -153,7 +153,7 @@ def _unsettled(fit: Fit) -> str | None:
     return None
 
 
-def _cause(fit: Fit) -> str:
+def _cause(fit: Identification) -> str:
     """The likeliest reason, should the fit not be trusted."""
     sizes = {fault.code: fault.size for fault in fit.faults}
     if fit.signal < _LOST_IN_NOISE * fit.noise:
@@ -178,7 +178,7 @@ def _cause(fit: Fit) -> str:
             f"the valve's dead band of {number(band, digits=2)} leaves the plant behind it too "
             f"uncertain. {_AGAIN}, of {enough} or more."
         )
-    if fit.wanders:
+    if fit.randomly_disturbed:
         return (
             "something else moved the PV so much that the plant is left too uncertain. "
             f"{_AGAIN}, or when the plant is quiet."
@@ -189,7 +189,7 @@ def _cause(fit: Fit) -> str:
     )
 
 
-def residual_warnings(fit: Fit, output_unit: str = "") -> list[str]:
+def residual_warnings(fit: Identification, output_unit: str = "") -> list[str]:
     found = []
     if fit.spikes:
         found.append(

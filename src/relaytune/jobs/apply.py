@@ -19,7 +19,7 @@ from relaytune.safety.gate import (
     check_same_meaning,
     same_settings,
 )
-from relaytune.safety.verdict import Verdict
+from relaytune.safety.outcome import Outcome
 from relaytune.store.result import ChangePart, Result
 from relaytune.store.run_folder import RunFolder
 from relaytune.store.site_folder import SiteFolder
@@ -84,16 +84,16 @@ class _WriteJob(EngineJob):
         super().adopt(proposal)
         check_meaning(self.folder, self.stored, self.config)
 
-    def result_of(self, verdict: Verdict, **parts: Any) -> Result:
-        device = self.device_part(verdict.kept)
-        if device and verdict.kept:
+    def result_of(self, outcome: Outcome, **parts: Any) -> Result:
+        device = self.device_part(outcome.kept)
+        if device and outcome.kept:
             undoing = isinstance(self.order.task, EarlierSettings)
-            device.changes = [change(self.old, verdict.kept, rollback=undoing)]
+            device.changes = [change(self.old, outcome.kept, rollback=undoing)]
         return Tuning.for_loop(self.config).result(
-            verdict.warnings,
-            status=verdict.status,
-            message="" if verdict.status == "ok" else verdict.message,
-            written=verdict.kept is not None,
+            outcome.warnings,
+            status=outcome.status,
+            message="" if outcome.status == "ok" else outcome.message,
+            written=outcome.kept is not None,
             loop=self.loop_part,
             device=device,
             started=self.started,
@@ -125,19 +125,19 @@ class ApplyJob(_WriteJob):
     def keep_way_back(self, pending: Values | None) -> None:
         self.folder.save_result(self._run_with(pending=pending))
 
-    def finish(self, verdict: Verdict) -> Result:
+    def finish(self, outcome: Outcome) -> Result:
         designed = self._designed
         parts = {part: getattr(designed, part) for part in _OF_A_DESIGN}
-        result = self.result_of(verdict, ultimate=designed.ultimate, model=designed.model, **parts)
-        if verdict.kept:
+        result = self.result_of(outcome, ultimate=designed.ultimate, model=designed.model, **parts)
+        if outcome.kept:
             parts |= {"written": True, "model": designed.model}
-            run = self._run_with(new=verdict.kept).model_copy(update=parts)
+            run = self._run_with(new=outcome.kept).model_copy(update=parts)
             assert run.device and run.settings
             run.config = run.config or self.config_file
             run.device.changes += result.changes
             run.comparison = result.comparison = old_against_new(run, self.config)
             result.warnings += save_result(self.folder, run)
-        elif self.taken and verdict.status != "unsafe":
+        elif self.taken and outcome.status != "unsafe":
             result.warnings += save_result(self.folder, self.stored)
         return result
 
@@ -168,9 +168,9 @@ class RollbackJob(_WriteJob):
         """Both sets are in the folder already. This shows that it can take the outcome too."""
         self.folder.save_result(self.stored)
 
-    def finish(self, verdict: Verdict) -> Result:
-        result = self.result_of(verdict)
-        if verdict.kept:
+    def finish(self, outcome: Outcome) -> Result:
+        result = self.result_of(outcome)
+        if outcome.kept:
             left = result.device.left if result.device else None
             result.warnings += note_rollback(self.folder, self.stored, left)
         return result

@@ -5,8 +5,8 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from relaytune.config.families import Site
 from relaytune.config.file import load_config, overridden
+from relaytune.config.groups import Site
 from relaytune.config.loop import Config
 from relaytune.config.site import load_loop_or_site, load_site
 from relaytune.control.pid import Pid

@@ -8,13 +8,12 @@ from itertools import product
 from typing import NamedTuple, get_args
 
 from relaytune.config.loop import Config
-from relaytune.control.forms import Form, GainUnit, IntegralUnit
-from relaytune.control.forms import Law as FormLaw
+from relaytune.control.forms import Form, FormName, GainUnit, IntegralUnit
 from relaytune.control.margins import margins
 from relaytune.control.model import DesignError, Model
 from relaytune.control.pid import Pid
 from relaytune.formatting import duration, number
-from relaytune.identify.law import CLEAR, Law, clearest
+from relaytune.identify.controller import CLEAR, Algorithm, clearest
 from relaytune.identify.trace import Trace
 from relaytune.points import Values
 
@@ -39,7 +38,7 @@ class Meaning(NamedTuple):
 
 
 class Checked(NamedTuple):
-    law: Law | None = None  # None where the data do not show it
+    algorithm: Algorithm | None = None  # None where the data do not show it
     mistake: str | None = None
     integral_seen: bool = False
     # Those that fit the data too, at the registers' present values. They are slow to find.
@@ -56,26 +55,26 @@ def check_controller(config: Config, held: Values, trace: Trace) -> Checked:
     )
     if found is None or found[1].unexplained > CLEAR:
         return Checked()
-    changes, law = found
-    sign = math.copysign(1.0, law.kc + law.ki * trace.span)
+    changes, algorithm = found
+    sign = math.copysign(1.0, algorithm.kc + algorithm.ki * trace.span)
     action = "reverse" if sign > 0 else "direct"
     if config.controller.action not in (None, action):
         return Checked(
-            law,
+            algorithm,
             f"the controller has {action} action, and `controller.action` says "
             f"{config.controller.action}: its output {'rose' if sign > 0 else 'fell'} as the "
             "setpoint rose. Correct that key.",
         )
 
-    def as_if(pid: Pid) -> Law | None:
+    def as_if(pid: Pid) -> Algorithm | None:
         """The law with these settings, unless the data refute them."""
-        other = changes.law((-late, late + pid.td), (sign * pid.kc, sign * pid.kc / pid.ti))
-        return other if other.unexplained < _WORSE * law.unexplained + _MORE else None
+        other = changes.algorithm((-late, late + pid.td), (sign * pid.kc, sign * pid.kc / pid.ti))
+        return other if other.unexplained < _WORSE * algorithm.unexplained + _MORE else None
 
     if stated is None:
-        return Checked(law)
+        return Checked(algorithm)
     confirmed = as_if(stated)
-    seen = confirmed or law
+    seen = confirmed or algorithm
     unseen = bool(confirmed and as_if(replace(stated, ti=math.inf)))
 
     def fits(other: Pid) -> bool:
@@ -87,15 +86,15 @@ def check_controller(config: Config, held: Values, trace: Trace) -> Checked:
         return near and as_if(other) is not None
 
     others = list(_other_meanings(config, held))
-    if confirmed or _agrees(stated, law, trace.span, _SAME):
+    if confirmed or _agrees(stated, algorithm, trace.span, _SAME):
         near = [other for other in others if other.form and len(other.keys) == 1]
         return Checked(seen, None, not unseen, lambda: [x for x in near if fits(x.pid)])
     fitting = [other.keys for other in others if fits(other.pid)]
     return Checked(
-        law,
+        algorithm,
         "the controller does not do what `[controller]` and its registers say. They give "
         f"{_shown(stated.kc, stated.kc / stated.ti, trace.span)}, and its output shows about "
-        f"{_shown(abs(law.kc), sign * law.ki, trace.span)}. {_advice(fitting)}",
+        f"{_shown(abs(algorithm.kc), sign * algorithm.ki, trace.span)}. {_advice(fitting)}",
     )
 
 
@@ -115,13 +114,13 @@ def dangerous_rival(config: Config, checked: Checked, new: Pid, model: Model) ->
     return None
 
 
-def _agrees(pid: Pid, law: Law, span: float, factor: float) -> bool:
+def _agrees(pid: Pid, algorithm: Algorithm, span: float, factor: float) -> bool:
     def near(a: float, b: float) -> bool:
         return abs(a) < factor * abs(b) and abs(b) < factor * abs(a)
 
     ki = pid.kc / pid.ti
-    too_slow_to_see = max(ki, abs(law.ki)) * span < _NO_INTEGRAL * pid.kc
-    return near(pid.kc, law.kc) and (near(ki, law.ki) or too_slow_to_see)
+    too_slow_to_see = max(ki, abs(algorithm.ki)) * span < _NO_INTEGRAL * pid.kc
+    return near(pid.kc, algorithm.kc) and (near(ki, algorithm.ki) or too_slow_to_see)
 
 
 def _advice(fitting: list[list[str]]) -> str:
@@ -137,10 +136,10 @@ def _advice(fitting: list[list[str]]) -> str:
 
 def _other_meanings(config: Config, held: Values) -> Iterator[Meaning]:
     stated = config.form
-    for law, gain, integral in product(*map(get_args, (FormLaw, GainUnit, IntegralUnit))):
+    for algorithm, gain, integral in product(*map(get_args, (FormName, GainUnit, IntegralUnit))):
         with suppress(DesignError):
-            form: Form = replace(stated, law=law, gain=gain, integral=integral)
-            pairs = (("form", law, stated.law), ("gain", gain, stated.gain))
+            form: Form = replace(stated, algorithm=algorithm, gain=gain, integral=integral)
+            pairs = (("form", algorithm, stated.algorithm), ("gain", gain, stated.gain))
             keys = [
                 f'`controller.{key} = "{value}"`'
                 for key, value, was in (*pairs, ("integral", integral, stated.integral))

@@ -24,8 +24,8 @@ from relaytune.jobs.schedule import (
     points_of,
 )
 from relaytune.jobs.settings import Tuning, time_stamp
-from relaytune.jobs.typed import Target
-from relaytune.store.evidence import Evidence
+from relaytune.jobs.typed import TypedBlock
+from relaytune.store.fit_file import FitFile
 from relaytune.store.result import DesignPart, Result
 from relaytune.store.run_folder import RunFolder
 
@@ -65,7 +65,7 @@ def design_from_model(
     keys: DesignKeys,
     scan: float = 0.0,
     margin: float = 45.0,
-    block: Target | None = None,
+    block: TypedBlock | None = None,
 ) -> Result:
     _check(model)
     tuning = Tuning(keys, Scan(scan), phase_margin=margin, model=model)
@@ -76,7 +76,7 @@ def design_from_model(
 
 
 def design_from_ultimate(
-    ku: float, pu: float, keys: DesignKeys, block: Target | None = None
+    ku: float, pu: float, keys: DesignKeys, block: TypedBlock | None = None
 ) -> Result:
     """A negative `ku` stands for a plant whose PV falls as the output rises."""
     tuning = Tuning(keys, ultimate=Ultimate(abs(ku), pu), action="reverse" if ku > 0 else "direct")
@@ -85,7 +85,11 @@ def design_from_ultimate(
 
 
 def design_from_run(
-    folder: RunFolder, changes: dict[str, Any], *, compare: bool = True, block: Target | None = None
+    folder: RunFolder,
+    changes: dict[str, Any],
+    *,
+    compare: bool = True,
+    block: TypedBlock | None = None,
 ) -> Result:
     """`changes` are keys of `[design]`; the others stay as the run had them."""
     run = folder.result()
@@ -102,7 +106,7 @@ def design_from_run(
     tuning = tuning_of_run(run, evidence, config, changes)
     if block and config:
         spans = block.pv_span or config.form.pv_span, block.output_span or config.output.span
-        block = Target(block.name, *spans)
+        block = TypedBlock(block.name, *spans)
     own = block and config and config.block and config.block.name == block.name
     _prepare(tuning, block, as_read=bool(own))
     if run.schedule:
@@ -166,7 +170,7 @@ def design_from_runs(
     return result if out is None else _kept(result, points, last, out)
 
 
-def _working_point(folder: RunFolder, run: Result, evidence: Evidence) -> tuple[float, float]:
+def _working_point(folder: RunFolder, run: Result, evidence: FitFile) -> tuple[float, float]:
     """The PV and the output: at rest before a test's first move, or over the whole of a log."""
     rows = folder.trace()
     rows = rows[rows[:, 0] >= evidence.time[0]] if evidence.time else rows
@@ -184,19 +188,19 @@ def _kept(result: Result, points: Sequence[WorkingPoint], last: RunFolder, out: 
     try:
         if config := last.config(to_write=True):
             folder.save_config(config)
-        folder.save_evidence(evidence_of(points, Evidence()))
+        folder.save_evidence(evidence_of(points, FitFile()))
         folder.save_result(result)
     except OSError as error:
         raise Invalid(f"{out}: cannot be written ({error.strerror}).") from None
     return result
 
 
-def _design(tuning: Tuning, block: Target | None) -> None:
+def _design(tuning: Tuning, block: TypedBlock | None) -> None:
     _prepare(tuning, block)
     tuning.make_design()
 
 
-def _prepare(tuning: Tuning, block: Target | None, *, as_read: bool = False) -> None:
+def _prepare(tuning: Tuning, block: TypedBlock | None, *, as_read: bool = False) -> None:
     """With `as_read`, the run has read this very block's traits from the device."""
     if block:
         block.check(tuning.keys)
@@ -204,12 +208,12 @@ def _prepare(tuning: Tuning, block: Target | None, *, as_read: bool = False) -> 
         block.prepare(tuning)
 
 
-def _typed(result: Result, block: Target | None) -> Result:
+def _typed(result: Result, block: TypedBlock | None) -> Result:
     return block.typed(result) if block else result
 
 
 def tuning_of_run(
-    run: Result, evidence: Evidence, config: Config | None, changes: dict[str, Any]
+    run: Result, evidence: FitFile, config: Config | None, changes: dict[str, Any]
 ) -> Tuning:
     tuning = Tuning.from_run(run, evidence, _design_keys(run, config, changes))
     if tuning.amplitude is None and config:  # the first release did not store it

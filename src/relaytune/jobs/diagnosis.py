@@ -12,7 +12,7 @@ from relaytune.control.response import Horizon, responses_over
 from relaytune.experiments.record import TrialMarks
 from relaytune.experiments.verify import ECHO
 from relaytune.formatting import duration, number
-from relaytune.identify.law import Easing, Law
+from relaytune.identify.controller import Algorithm, Easing
 from relaytune.identify.trace import Trace, resolution
 from relaytune.store.result import VerificationPart
 
@@ -87,22 +87,24 @@ def _blur(trace: Trace, marks: TrialMarks) -> float:
 
 
 def predicted_step(
-    model: Model, pid: Pid, scan: Scan, marks: TrialMarks, law: Law | None
+    model: Model, pid: Pid, scan: Scan, marks: TrialMarks, algorithm: Algorithm | None
 ) -> tuple[Reals, Reals]:
     """With the setpoint weighted, ramped or filtered as the controller was seen to do."""
     horizon = Horizon(_step_end(marks) - marks.step, _POINTS)
-    weighted = replace(scan, setpoint_weight=_weight(law, scan))
+    weighted = replace(scan, setpoint_weight=_weight(algorithm, scan))
     response = responses_over(horizon, model, pid, weighted).setpoint_pv
     setpoint = np.full(_POINTS, marks.size)
-    moves = np.diff(law.easing.of(setpoint, horizon.dt) if law else setpoint, prepend=0.0)
+    moves = np.diff(
+        algorithm.easing.of(setpoint, horizon.dt) if algorithm else setpoint, prepend=0.0
+    )
     return marks.step + horizon.time, marks.level + np.convolve(moves, response)[:_POINTS]
 
 
-def _weight(law: Law | None, scan: Scan) -> float:
+def _weight(algorithm: Algorithm | None, scan: Scan) -> float:
     """A low weight acts just like a higher one behind a filter, so a law's two go together."""
-    eased = law and law.easing.lag and scan.setpoint_weight < 1
-    seen = law and (eased or law.weighs_below(scan))
-    return max(law.weight, 0.0) if law and seen else scan.setpoint_weight
+    eased = algorithm and algorithm.easing.lag and scan.setpoint_weight < 1
+    seen = algorithm and (eased or algorithm.weighs_below(scan))
+    return max(algorithm.weight, 0.0) if algorithm and seen else scan.setpoint_weight
 
 
 def diagnose(
@@ -111,7 +113,7 @@ def diagnose(
     pid: Pid,
     config: Config,
     predicted: Reals | None,
-    law: Law | None,
+    algorithm: Algorithm | None,
 ) -> VerificationPart:
     size, level, length = marks.size, marks.level, _step_end(marks) - marks.step
     time, pv, output = _stretch(trace, marks.step, _step_end(marks), marks.noise / abs(size))
@@ -125,7 +127,7 @@ def diagnose(
 
     part = VerificationPart(passed=True, diagnosis="", step=size, overshoot=overshoot)
     part.iae = float(np.trapezoid(abs(1 - progress), time)) * abs(size)
-    jumps = _weight(law, config.scan) == 1 and (not law or law.easing == Easing())
+    jumps = _weight(algorithm, config.scan) == 1 and (not algorithm or algorithm.easing == Easing())
     part.first_jump = kick / change if jumps and change > _MIN_CHANGE * kick else None
     if predicted is not None:
         expected = (predicted - level) / size

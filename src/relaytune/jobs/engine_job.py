@@ -9,7 +9,7 @@ from relaytune.config.file import make_driver
 from relaytune.config.loop import Config
 from relaytune.config.outdated import cautions
 from relaytune.errors import Aborted
-from relaytune.experiments.record import Assessment, FitQuestion, Measurement
+from relaytune.experiments.record import FitAnswer, FitQuestion, Measurement
 from relaytune.jobs.job import Job, plain
 from relaytune.jobs.proposal import for_a_run
 from relaytune.jobs.settings import time_stamp
@@ -17,7 +17,7 @@ from relaytune.points import RESTORED, Values, mode_name
 from relaytune.runtime.messages import Contact, Latest, News, Order, Phase, Proposal, Row, Task
 from relaytune.safety.gate import NewSettings
 from relaytune.safety.held_loop import Write
-from relaytune.safety.verdict import Verdict
+from relaytune.safety.outcome import Outcome
 from relaytune.store.result import DevicePart, LoopPart, Result, WritePart
 from relaytune.store.run_folder import RunFolder
 
@@ -41,15 +41,15 @@ class EngineJob(Job):
     def open(self) -> None:
         """Before the engine starts. May raise Invalid."""
 
-    def close(self, verdict: Verdict) -> Result:
+    def close(self, outcome: Outcome) -> Result:
         """Once the engine has done with the loop."""
-        self._left = verdict.reading
+        self._left = outcome.reading
         return self.finish(
-            replace(verdict, warnings=[*verdict.warnings, *cautions(self.config), *self.cautions])
+            replace(outcome, warnings=[*outcome.warnings, *cautions(self.config), *self.cautions])
         )
 
     @abstractmethod
-    def finish(self, verdict: Verdict) -> Result:
+    def finish(self, outcome: Outcome) -> Result:
         """After the loop is handed back: the work that need not cost plant time."""
 
     @abstractmethod
@@ -86,8 +86,8 @@ class EngineJob(Job):
                 "changed before the old ones are saved there."
             ) from None
 
-    def assess(self, question: FitQuestion) -> Assessment:
-        return Assessment(None)
+    def assess(self, question: FitQuestion) -> FitAnswer:
+        return FitAnswer(None)
 
     def conclude(self, measurement: Measurement) -> NewSettings | None:
         return None

@@ -10,8 +10,9 @@ import numpy as np
 
 from relaytune.config.loop import Config
 from relaytune.errors import Aborted, Invalid, Status
-from relaytune.experiments.record import Assessment, FitQuestion
-from relaytune.identify.fit import Fit, identify
+from relaytune.experiments.record import FitAnswer, FitQuestion
+from relaytune.identify.fit import identify
+from relaytune.identify.identification import Identification
 from relaytune.identify.sampling import as_the_controller_moved
 from relaytune.identify.trace import Moves, Trace, moves_of
 from relaytune.jobs.adequacy import assess
@@ -19,8 +20,8 @@ from relaytune.jobs.engine_job import EngineJob, save_result
 from relaytune.jobs.settings import Tuning, keep_curves
 from relaytune.points import Values
 from relaytune.runtime.messages import News, Proposal, Row, Task
-from relaytune.safety.verdict import Verdict
-from relaytune.store.evidence import Evidence
+from relaytune.safety.outcome import Outcome
+from relaytune.store.fit_file import FitFile
 from relaytune.store.result import Result
 from relaytune.store.run_folder import RunFolder, TraceWriter
 
@@ -36,7 +37,7 @@ class ExperimentJob(EngineJob):
         super().__init__(config, task, self.folder.log if self.folder else None)
         self.tuning = Tuning.for_loop(config)
         self.rows: list[Row] = []
-        self.latest: tuple[Fit, Assessment] | None = None
+        self.latest: tuple[Identification, FitAnswer] | None = None
         self.frame: dict[str, object] = {}  # further fields of each of its results
         self._writer: TraceWriter | None = None
 
@@ -60,9 +61,9 @@ class ExperimentJob(EngineJob):
         if self._writer:
             self._writer.close()
 
-    def close(self, verdict: Verdict) -> Result:
+    def close(self, outcome: Outcome) -> Result:
         self._close_the_trace()
-        result = super().close(verdict)
+        result = super().close(outcome)
         time, pv, output, _ = np.array(self.rows[:]).reshape(-1, 4).T
         keep_curves(result, time, pv, output, self.evidence())
         if self.folder:
@@ -71,7 +72,7 @@ class ExperimentJob(EngineJob):
         return result
 
     @abstractmethod
-    def evidence(self) -> Evidence | None: ...
+    def evidence(self) -> FitFile | None: ...
 
     def adopt(self, proposal: Proposal) -> None:
         super().adopt(proposal)
@@ -81,13 +82,13 @@ class ExperimentJob(EngineJob):
 
     def keep_way_back(self, pending: Values | None) -> None:
         if self.folder:
-            unfinished = self.result_of(Verdict("unsafe", UNFINISHED), new=pending, pending=pending)
+            unfinished = self.result_of(Outcome("unsafe", UNFINISHED), new=pending, pending=pending)
             self.folder.save_result(unfinished)
             self._save_evidence()
 
     def result_of(
         self,
-        verdict: Verdict,
+        outcome: Outcome,
         *,
         new: Values | None = None,
         pending: Values | None = None,
@@ -95,17 +96,17 @@ class ExperimentJob(EngineJob):
         **parts: object,
     ) -> Result:
         """`refusal` takes the place of the verdict's message, and turns "ok" into "aborted"."""
-        status: Status = "aborted" if refusal and verdict.status == "ok" else verdict.status
+        status: Status = "aborted" if refusal and outcome.status == "ok" else outcome.status
         frame = {
             "status": status,
-            "message": "" if status == "ok" else refusal or verdict.message,
-            "duration": verdict.duration,
+            "message": "" if status == "ok" else refusal or outcome.message,
+            "duration": outcome.duration,
             "loop": self.loop_part,
             "device": self.device_part(new, pending),
             "started": self.started,
             "folder": str(self.folder.path) if self.folder else None,
         }
-        return self.tuning.result(verdict.warnings, **frame | self.frame | parts)
+        return self.tuning.result(outcome.warnings, **frame | self.frame | parts)
 
     def tell(self, news: News) -> None:
         if isinstance(news, Row):
@@ -113,13 +114,13 @@ class ExperimentJob(EngineJob):
             self._keep(news)
         super().tell(news)
 
-    def assess(self, question: FitQuestion) -> Assessment:
+    def assess(self, question: FitQuestion) -> FitAnswer:
         try:
             trace = self.trace(question.since)
             rough = identify(trace, "rough") if question.rough else None
-            found = Assessment(rough.model, curve=rough.curve) if rough else self.fit(trace)[1]
+            found = FitAnswer(rough.model, curve=rough.curve) if rough else self.fit(trace)[1]
         except Aborted as error:
-            found = Assessment(None, doubt=str(error))
+            found = FitAnswer(None, doubt=str(error))
         if found.model and (point := found.model.ultimate_for(self.config.scan.period)):
             self._emit("estimate", ku=point.ku, pu=point.pu, in_doubt=bool(found.doubt))
         return found
@@ -155,7 +156,7 @@ class ExperimentJob(EngineJob):
             level[1:] = np.where(time[last] > when[1:], held[last], level[1:])
         return moves_of(when, level)
 
-    def fit(self, trace: Trace) -> tuple[Fit, Assessment]:
+    def fit(self, trace: Trace) -> tuple[Identification, FitAnswer]:
         fit = identify(trace, cycle_time=self.config.output.cycle_time)
         self.latest = fit, assess(fit, self.tuning.specification(fit.noise))
         return self.latest

@@ -1,10 +1,10 @@
 """What the data showed about the loop, and what to do about it."""
 
 from relaytune.control.model import Model
-from relaytune.control.noise_cap import Price
 from relaytune.formatting import duration, number
 from relaytune.identify.faults import Fault
 from relaytune.store.result import FindingPart
+from relaytune.tuning.noise_cap import Price
 
 NOISY_OUTPUT = "noisy-output"  # the one finding that depends on the settings
 _CERTAIN = 6  # decades of odds: more says nothing that the fit's own assumptions can support

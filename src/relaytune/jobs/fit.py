@@ -11,14 +11,15 @@ from relaytune.control.pid import Scan
 from relaytune.errors import Aborted, Invalid, Status
 from relaytune.formatting import duration, number, printable
 from relaytune.identify.feedback import moves_like_a_controller
-from relaytune.identify.fit import Fit, identify
+from relaytune.identify.fit import identify
+from relaytune.identify.identification import Identification
 from relaytune.identify.trace import Trace, logged_moves
 from relaytune.jobs.adequacy import assess, residual_warnings, unseen
 from relaytune.jobs.log_gate import refuse_closed_loop, refuse_contradicted, refuse_short
 from relaytune.jobs.settings import Tuning, keep_curves, time_stamp
 from relaytune.jobs.tune import step_part
 from relaytune.logs.log import Selection, read_log
-from relaytune.store.evidence import Evidence
+from relaytune.store.fit_file import FitFile
 from relaytune.store.result import LogPart, LoopPart, Result
 from relaytune.store.run_folder import RunFolder
 
@@ -30,7 +31,7 @@ def fit_file(
     selection: Selection,
     keys: DesignKeys,
     *,
-    family: str = "auto",
+    model_set: str = "auto",
     initial_output: float | None = None,
     scan: float | None = None,
     out: Path | None = None,
@@ -52,7 +53,7 @@ def fit_file(
         log.pv,
         log.output,
         keys,
-        family,
+        model_set,
         earlier,
         scan,
         log.setpoint,
@@ -72,7 +73,7 @@ def fit_file(
     if folder is None:
         return result
     flags = {k: v for k, v in vars(selection).items() if v is not None}
-    flags |= {"file": path.name, "time": time, "pv": pv, "output": output, "model": family}
+    flags |= {"file": path.name, "time": time, "pv": pv, "output": output, "model": model_set}
     try:
         folder.save_tables({"log": flags, "design": keys.model_dump(exclude_none=True)})
         folder.save_trace(log.time, log.pv, log.output, log.setpoint)
@@ -88,14 +89,14 @@ def fit_samples(
     pv: Reals,
     output: Reals,
     keys: DesignKeys,
-    family: str = "auto",
+    model_set: str = "auto",
     initial_output: float | None = None,
     scan: float | None = None,
     setpoint: Reals | None = None,
     warnings: Sequence[str] = (),
     compare: bool = True,
     **frame: object,
-) -> tuple[Result, Evidence]:
+) -> tuple[Result, FitFile]:
     """`scan` is the controller's; by default it is the log's sample time."""
     trace = Trace(time, pv, output, float(output[0]) if initial_output is None else initial_output)
     tuning = Tuning(keys, Scan(scan or trace.sample_time), warnings=list(warnings))
@@ -108,13 +109,13 @@ def fit_samples(
     started, message = time_stamp(), ""
     try:
         fit = _identify(
-            trace, family, initial_output is None and not trace.setpoint, tuning.warnings
+            trace, model_set, initial_output is None and not trace.setpoint, tuning.warnings
         )
         tuning.learn(fit)
         tuning.warnings += residual_warnings(fit)
         doubt = assess(fit, tuning.specification(fit.noise)).doubt
         if initial_output is not None:
-            refuse_contradicted(trace, fit, family)
+            refuse_contradicted(trace, fit, model_set)
         refuse_closed_loop(trace, fit, setpoint, trusted=doubt is None)
         refuse_short(trace, fit)
         if doubt:
@@ -135,12 +136,14 @@ def fit_samples(
         if status == "aborted":  # what an untrusted fit says of a log is no evidence
             tuning.ultimate, frame["findings"] = None, []
     frame |= {"status": status, "message": message, "duration": trace.span, "started": started}
-    result, evidence = tuning.result((), **frame), tuning.evidence() or Evidence()
+    result, evidence = tuning.result((), **frame), tuning.evidence() or FitFile()
     keep_curves(result, time, pv, output, evidence)
     return result, evidence
 
 
-def _identify(trace: Trace, family: str, may_estimate: bool, warnings: list[str]) -> Fit:
+def _identify(
+    trace: Trace, model_set: str, may_estimate: bool, warnings: list[str]
+) -> Identification:
     """A log may begin at a step, or just after one, with the earlier output unknown."""
     known = trace.pv[np.isfinite(trace.pv)]
     if not len(trace.moves[0]):
@@ -151,7 +154,7 @@ def _identify(trace: Trace, family: str, may_estimate: bool, warnings: list[str]
         )
     if not len(known) or not np.ptp(known):
         raise Aborted(f"The PV never moved. Check `--pv`, or test with a larger move. {_STEP_TEST}")
-    fit = identify(trace, family, log=True, earlier_output=may_estimate)
+    fit = identify(trace, model_set, log=True, earlier_output=may_estimate)
     unlogged = 0.0 if fit.earlier_output is None else fit.earlier_output - trace.initial_output
     if abs(unlogged) >= 0.1 * abs(trace.moves[1]).max():
         warnings.append(

@@ -11,8 +11,8 @@ from relaytune.control.pid import Pid, Scan
 from relaytune.control.response import Horizon
 from relaytune.experiments.record import Reach
 from relaytune.formatting import duration, number
-from relaytune.identify.fit import Fit
-from relaytune.identify.law import Law
+from relaytune.identify.controller import Algorithm
+from relaytune.identify.identification import Identification
 from relaytune.identify.trace import Trace
 from relaytune.jobs.adequacy import is_excited
 from relaytune.jobs.controller_check import Checked
@@ -50,10 +50,12 @@ def slow_pace(trace: Trace, sample_time: float) -> list[str]:
     ]
 
 
-def only_the_inverse(model: Model, law: Law, scan: Scan) -> str | None:
+def only_the_inverse(model: Model, algorithm: Algorithm, scan: Scan) -> str | None:
     plant = model.sampled(scan.period)
     s = 2j * np.pi / plant.time_scale * np.geomspace(1e-3, 10, 4 * _PER_DECADE)
-    cancels = abs(1 + plant.filtered(scan.pv_filter).at(s) * (law.kc + law.ki / s)) < _CANCELS
+    cancels = (
+        abs(1 + plant.filtered(scan.pv_filter).at(s) * (algorithm.kc + algorithm.ki / s)) < _CANCELS
+    )
     if np.convolve(cancels, np.ones(_PER_DECADE // 2), "valid").max() < _PER_DECADE // 2:
         return None
     return (
@@ -62,9 +64,9 @@ def only_the_inverse(model: Model, law: Law, scan: Scan) -> str | None:
     )
 
 
-def could_not_have_run(model: Model, law: Law, scan: Scan) -> str | None:
+def could_not_have_run(model: Model, algorithm: Algorithm, scan: Scan) -> str | None:
     """The loop came through its test, so the model must let the controller hold it, or nearly."""
-    kc, ki = law.kc * model.sign, law.ki * model.sign
+    kc, ki = algorithm.kc * model.sign, algorithm.ki * model.sign
     pid = Pid(abs(kc), abs(kc) / ki if ki > 0 else math.inf)
     if max(kc, ki) > 0 and could_hold(model, pid, scan, may_have_cycled=True):
         return None
@@ -74,17 +76,17 @@ def could_not_have_run(model: Model, law: Law, scan: Scan) -> str | None:
     )
 
 
-def push(fit: Fit, law: Law, trace: Trace, scan: Scan) -> float:
+def push(fit: Identification, algorithm: Algorithm, trace: Trace, scan: Scan) -> float:
     """The output's swing for each unit of the setpoint's, which upsets hide from the test."""
     assert trace.setpoint
     held = float(np.diff([*trace.setpoint[0][-_LAST_MOVES:], trace.time[-1]]).max())
-    kc, ki, model = abs(law.kc), abs(law.ki), fit.model
+    kc, ki, model = abs(algorithm.kc), abs(algorithm.ki), fit.model
     if not (is_excited(fit) and margins(model, Pid(kc, kc / (ki or 1e-300)), scan).stable):
-        return _WITHOUT_A_MODEL * (2 * kc * max(law.weight, 0.0) + ki * held)
+        return _WITHOUT_A_MODEL * (2 * kc * max(algorithm.weight, 0.0) + ki * held)
 
     def to_output(s: Complexes) -> Complexes:
         plant = model.sign * model.filtered(scan.pv_filter).sampled(scan.period).at(s)
-        return np.asarray((kc * law.weight + ki / s) / (1 + plant * (kc + ki / s)))
+        return np.asarray((kc * algorithm.weight + ki / s) / (1 + plant * (kc + ki / s)))
 
     horizon = Horizon(held)
     step = horizon.step(to_output(horizon.s))
@@ -114,23 +116,27 @@ def law_warnings(config: Config, checked: Checked) -> list[str]:
     found = []
     if config.settings and not checked.integral_seen:
         part, key = (
-            ("integral action", "controller.integral") if checked.law else ("law", "[controller]")
+            ("integral action", "controller.integral")
+            if checked.algorithm
+            else ("law", "[controller]")
         )
         found.append(
             f"The data do not show the controller's {part}, so `{key}` is unchecked. Compare "
             "the new settings with its display."
         )
-    return found + (_habits(config, checked.law) if checked.law else [])
+    return found + (_habits(config, checked.algorithm) if checked.algorithm else [])
 
 
-def _habits(config: Config, law: Law) -> list[str]:
+def _habits(config: Config, algorithm: Algorithm) -> list[str]:
     habits = []
-    if law.weighs_below(config.scan):
-        habits.append(f"weights its setpoint by about {max(law.weight, 0.0):.1f} (0 is P on PV)")
-    if law.easing.lag:
-        habits.append(f"filters its setpoint by about {duration(law.easing.lag, digits=2)}")
-    elif math.isfinite(law.easing.rate):
-        rate = number(60 * law.easing.rate, config.pv.unit, 2)
+    if algorithm.weighs_below(config.scan):
+        habits.append(
+            f"weights its setpoint by about {max(algorithm.weight, 0.0):.1f} (0 is P on PV)"
+        )
+    if algorithm.easing.lag:
+        habits.append(f"filters its setpoint by about {duration(algorithm.easing.lag, digits=2)}")
+    elif math.isfinite(algorithm.easing.rate):
+        rate = number(60 * algorithm.easing.rate, config.pv.unit, 2)
         habits.append(f"ramps its setpoint at about {rate} a minute")
     slower = "so it will follow a setpoint more gently than the report shows. The margins hold"
     return [f"The controller {' and '.join(habits)}, {slower}."] if habits else []

@@ -13,9 +13,9 @@ from typing import Any
 from relaytune.clock import Stop
 from relaytune.config.loop import Config
 from relaytune.errors import Aborted
-from relaytune.runtime.messages import Front, Order, SiteFront, SiteOrder
+from relaytune.runtime.messages import Client, Order, SiteClient, SiteOrder
 from relaytune.runtime.supervisor import execute
-from relaytune.safety.verdict import Verdict
+from relaytune.safety.outcome import Outcome
 from relaytune.store.result import Result
 from relaytune.store.run_folder import RunFolder
 
@@ -70,8 +70,8 @@ class Job(ABC):
     @abstractmethod
     def _run(self) -> Result: ...
 
-    def _execute(self, order: Order | SiteOrder, front: Front | SiteFront) -> Verdict:
-        return execute(order, front, self.stop)
+    def _execute(self, order: Order | SiteOrder, client: Client | SiteClient) -> Outcome:
+        return execute(order, client, self.stop)
 
     def _emit(self, kind: str, **details: Any) -> None:
         if self._listeners:

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
-from relaytune.config.families import Wiring
+from relaytune.config.groups import Wiring
 from relaytune.config.loop import Config
 from relaytune.control.pid import Pid
 from relaytune.errors import Aborted
@@ -18,7 +18,7 @@ from relaytune.points import Values
 from relaytune.runtime.messages import News, Proposal, Tune, Wait
 from relaytune.safety.device import listed
 from relaytune.safety.gate import NewSettings, same_settings
-from relaytune.safety.verdict import Verdict
+from relaytune.safety.outcome import Outcome
 from relaytune.store.result import AssumesPart, Result
 
 _CLEARLY_SLOWER = 4.0  # a master's period over its slave's: two equal plants give about 3
@@ -35,8 +35,8 @@ class WaitJob(ExperimentJob):
     def evidence(self) -> None:
         return None
 
-    def finish(self, verdict: Verdict) -> Result:
-        return self.result_of(verdict)
+    def finish(self, outcome: Outcome) -> Result:
+        return self.result_of(outcome)
 
 
 class AssumedJob(WaitJob):
@@ -110,14 +110,14 @@ class MemberJob(TuneJob):
         scan = config.scan_with(values)
         gain = pid.kc * (scan.setpoint_weight + scan.period / pid.ti)
         gain += scan.derivative_weight * pid.derivative_jump(scan)
-        room = config.output.room(found["output"])
-        return min(slave.tuning.noise_cap, room / _NOISE_PEAKS) / max(scale * gain, 1e-300)
+        margin = config.output.margin(found["output"])
+        return min(slave.tuning.noise_cap, margin / _NOISE_PEAKS) / max(scale * gain, 1e-300)
 
-    def finish(self, verdict: Verdict) -> Result:
+    def finish(self, outcome: Outcome) -> Result:
         if self._capped_by and (noisy := self.tuning.noisy_output):
             cap = number(self.tuning.noise_cap, self.tuning.output_unit, 2)
             noisy.text += f" The cap of {cap} is there to spare the valve of {self._capped_by}."
-        result = super().finish(verdict)
+        result = super().finish(outcome)
         for finding in result.findings if self.slaves else ():
             if finding.code in _OF_A_VALVE:
                 finding.text += (

@@ -7,7 +7,6 @@ from typing import Any
 
 from relaytune.config.file import driver_class
 from relaytune.config.loop import Config
-from relaytune.control.comparison import score
 from relaytune.control.margins import margins, objection
 from relaytune.control.pid import Pid, Scan
 from relaytune.driver import Driver, LinkError, Refused
@@ -15,6 +14,7 @@ from relaytune.errors import Aborted
 from relaytune.points import AUTO, MANUAL, Values
 from relaytune.safety.gate import NewSettings, Unfit, device_values
 from relaytune.store.result import PRESENT, Result, ScorePart
+from relaytune.tuning.comparison import score
 
 
 def new_settings(run: Result, folder: Path) -> NewSettings:

@@ -8,14 +8,12 @@ import numpy as np
 
 from relaytune.config.loop import Config
 from relaytune.control import parameters
-from relaytune.control.design import Design
 from relaytune.control.margins import margins
 from relaytune.control.model import DesignError, Model
-from relaytune.control.optimal import Specification
 from relaytune.control.pair import Pair, PairDesigner, Paths, peaks, relative_gain
 from relaytune.control.uncertainty import QUANTILES, interval
 from relaytune.errors import Aborted, Invalid
-from relaytune.experiments.record import Assessment, FitQuestion, Measurement
+from relaytune.experiments.record import FitAnswer, FitQuestion, Measurement
 from relaytune.formatting import estimate, number
 from relaytune.identify.pair import RowFit, identify_pair
 from relaytune.identify.trace import Trace
@@ -23,8 +21,10 @@ from relaytune.jobs.adequacy import assess
 from relaytune.jobs.member import MemberJob
 from relaytune.jobs.settings import Tuning, finite
 from relaytune.safety.gate import NewSettings
-from relaytune.store.evidence import Evidence, PlantPart
+from relaytune.store.fit_file import FitFile, PlantPart
 from relaytune.store.result import ModelPart, PairPart, Result
+from relaytune.tuning.design import Design
+from relaytune.tuning.optimal import Specification
 
 _BETTER_SWAPPED = 0.5  # a relative gain: the other pairing's is 1 less this
 _COMFORTABLE = 2 / 3, 5.0  # of the relative gain
@@ -89,7 +89,7 @@ def design_pair(
         tuning.parts["pair"] = part.model_copy(update={"peak": finite(float(closed[k]))})
 
 
-def stored_pair(runs: Sequence[Result], evidence: Sequence[Evidence]) -> tuple[Pair, list[Pair]]:
+def stored_pair(runs: Sequence[Result], evidence: Sequence[FitFile]) -> tuple[Pair, list[Pair]]:
     def paths(own: ModelPart | PlantPart | None, cross: ModelPart | PlantPart | None) -> Paths:
         assert own
         return Paths(own.plant, cross.plant if cross else None)
@@ -157,7 +157,7 @@ class PairStudy:
         self._jobs, self._names = jobs, [job.name for job in jobs]
         self._traces: list[Trace] = []
         self.rows: list[RowFit] = []
-        self._each: list[Assessment] = []
+        self._each: list[FitAnswer] = []
         self._doubt: str | None = "the test ended before there was a fit."
         self._once, self._designed = threading.Lock(), False
         self._refusal: Aborted | Invalid | None = None
@@ -170,14 +170,14 @@ class PairStudy:
     def _likely(self) -> list[Pair]:
         return list(zip(self.rows[0].likely, self.rows[1].likely, strict=True))
 
-    def assess(self, since: float) -> Assessment:
+    def assess(self, since: float) -> FitAnswer:
         until = min(job.rows[-1].time for job in self._jobs)
         try:
             traces = [job.trace(since, until) for job in self._jobs]
             rows = identify_pair(traces, [job.config.output.cycle_time for job in self._jobs])
         except Aborted as error:
             self.rows, self._doubt = [], f"the fit failed. {error}"
-            return Assessment(None, doubt=self._doubt)
+            return FitAnswer(None, doubt=self._doubt)
         self._traces, self.rows, self._each, specs = traces, rows, [], []
         for job, trace, row in zip(self._jobs, traces, rows, strict=True):
             specs.append(job.tuning.specification(row.fit.noise))
@@ -186,10 +186,10 @@ class PairStudy:
         self._doubt = found.doubt
         return found
 
-    def _together(self, specs: Sequence[Specification]) -> Assessment:
+    def _together(self, specs: Sequence[Specification]) -> FitAnswer:
         each = self._each
         doubts = [f"for {n} {a.doubt}" for n, a in zip(self._names, each, strict=True) if a.doubt]
-        found = Assessment(
+        found = FitAnswer(
             None,
             spread=max(a.spread for a in each),
             doubt=doubts[0] if doubts else _UNCERTAIN,
@@ -244,7 +244,7 @@ class PairedJob(MemberJob):
     study: PairStudy
     index = 0
 
-    def assess(self, question: FitQuestion) -> Assessment:
+    def assess(self, question: FitQuestion) -> FitAnswer:
         return self.study.assess(question.since)
 
     def design(self, measurement: Measurement) -> None:
@@ -254,7 +254,7 @@ class PairedJob(MemberJob):
         settings = super().conclude(measurement)
         return settings and replace(settings, cross=self.study.rows[self.index].paths.cross)
 
-    def evidence(self) -> Evidence | None:
+    def evidence(self) -> FitFile | None:
         found = super().evidence()
         if not (found and self.study.rows):
             return found

@@ -13,8 +13,8 @@ from relaytune.runtime.log import engine_log
 from relaytune.runtime.supervisor import on_a_link
 from relaytune.safety.held_loop import Observers, Write
 from relaytune.safety.lock import state_folder
+from relaytune.safety.outcome import Outcome
 from relaytune.safety.recovery import Recovery, Way
-from relaytune.safety.verdict import Verdict
 from relaytune.store.result import LoopPart, Result
 
 
@@ -33,17 +33,17 @@ class RecoverJob(Job):
         self._way, self._journal = way, journal and journal.absolute()
 
     def _run(self) -> Result:
-        verdict = on_a_link(self.config, self._recover)
+        outcome = on_a_link(self.config, self._recover)
         kept = " The run had finished writing its settings, and they are kept."
         return Result(
-            status=verdict.status,
-            message=verdict.message + (kept if verdict.kept else ""),
-            written=verdict.kept is not None,
-            warnings=verdict.warnings,
+            status=outcome.status,
+            message=outcome.message + (kept if outcome.kept else ""),
+            written=outcome.kept is not None,
+            warnings=outcome.warnings,
             loop=LoopPart(name=self.config.loop.name),
         )
 
-    async def _recover(self, link: Link) -> Verdict:
+    async def _recover(self, link: Link) -> Outcome:
         def confirm(values: Values | None, wanted: Values) -> None:
             lines = for_a_recovery(self.config, link.key, values, wanted)
             self._propose(lines, device=link.key, values=values, restore=wanted)

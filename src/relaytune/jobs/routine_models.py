@@ -4,6 +4,7 @@ import itertools
 
 import numpy as np
 
+from relaytune.assess.routine import Routine
 from relaytune.config.loop import DesignKeys
 from relaytune.control.margins import margins
 from relaytune.control.pid import Scan
@@ -11,7 +12,6 @@ from relaytune.jobs.fit import fit_samples
 from relaytune.logs.signal import held
 from relaytune.store.result import Result
 from relaytune.store.survey import StretchPart, SurveyedLoop
-from relaytune.surveying.routine import Routine
 
 _ALIKE = 1.5  # the factor between two stretches' gains, and between their integral gains
 _CALM = 1.4  # the bound on Ms: no test will have tried these settings

@@ -9,13 +9,13 @@ from typing import NamedTuple
 from relaytune.control.forms import Form
 from relaytune.control.model import DesignError
 from relaytune.control.pid import Pid
-from relaytune.control.schedule import Plant, schedule
 from relaytune.errors import Invalid
 from relaytune.formatting import number
 from relaytune.jobs.settings import Tuning, finite
 from relaytune.points import Values
-from relaytune.store.evidence import Evidence, UncertaintyPart
+from relaytune.store.fit_file import FitFile, UncertaintyPart
 from relaytune.store.result import ModelPart, Result, SchedulePart
+from relaytune.tuning.schedule import Plant, schedule
 
 _WORTH_A_SCHEDULE = 1.5  # times the error after a load
 PLANT = ("fit", "model", "noise", "uncertainty", "ultimate", "findings")
@@ -28,7 +28,7 @@ class WorkingPoint(NamedTuple):
     stored: ModelPart | None = None  # its model, if an earlier run fitted it
 
 
-def points_of(run: Result, evidence: Evidence, tuning: Tuning) -> list[WorkingPoint]:
+def points_of(run: Result, evidence: FitFile, tuning: Tuning) -> list[WorkingPoint]:
     """Those of a stored schedule. `tuning` is the run's."""
     likely = [*evidence.schedule, *[None] * len(run.schedule or ())]
     return [
@@ -61,9 +61,11 @@ def design_schedule(
         there.take_extras()
         assert there.model
         plants.append(Plant(there.model, there.uncertainty, there.specification(there.noise)))
-    wanders = any(point.tuning.options.load_wanders for point in points)
-    drain_error = max(point.tuning.options.drain_error for point in points)
-    options = replace(tuning.options, load_wanders=wanders, drain_error=drain_error)
+    randomly_disturbed = any(point.tuning.options.randomly_disturbed for point in points)
+    regulation_error = max(point.tuning.options.regulation_error for point in points)
+    options = replace(
+        tuning.options, randomly_disturbed=randomly_disturbed, regulation_error=regulation_error
+    )
     try:
         found = schedule(tuning.keys.rule or "optimal", plants, options)
     except DesignError as error:
@@ -112,7 +114,7 @@ def as_typed(form: Form | None, held: Values | None, pid: Pid) -> Values | None:
     return None
 
 
-def evidence_of(points: Sequence[WorkingPoint], tightest: Evidence) -> Evidence:
+def evidence_of(points: Sequence[WorkingPoint], tightest: FitFile) -> FitFile:
     """Every point's fitted curve, with a gap between each two."""
     time: list[float] = []
     fitted: list[float | None] = []
@@ -120,4 +122,4 @@ def evidence_of(points: Sequence[WorkingPoint], tightest: Evidence) -> Evidence:
         time += [*each.time, each.time[-1]]
         fitted += [*each.fitted, None]
     likely = [UncertaintyPart.of(x) if x else None for x in (p.tuning.uncertainty for p in points)]
-    return Evidence(time=time, fitted=fitted, uncertainty=tightest.uncertainty, schedule=likely)
+    return FitFile(time=time, fitted=fitted, uncertainty=tightest.uncertainty, schedule=likely)

@@ -15,24 +15,18 @@ import numpy as np
 from relaytune.config.controller import WEIGHT_STEP
 from relaytune.config.loop import Config, DesignKeys
 from relaytune.control import parameters
-from relaytune.control.comparison import Score, compare, score
-from relaytune.control.design import Design, design
 from relaytune.control.margins import Margins, objection
 from relaytune.control.model import Action, DesignError, Model, Reals, Ultimate
-from relaytune.control.noise_cap import price
-from relaytune.control.optimal import Designer, OutOfReach, Specification, with_room
 from relaytune.control.pid import CONTINUOUS, Pid, Scan
 from relaytune.control.reduction import Tangent
-from relaytune.control.rules import Basis, Oscillation, RuleOptions
-from relaytune.control.setpoint_weight import MOST_OVERSHOOT, recommended_weight
 from relaytune.control.uncertainty import Interval, Uncertainty, interval
 from relaytune.errors import Invalid
-from relaytune.identify.drain import drain_error
-from relaytune.identify.fit import Fit
-from relaytune.identify.thinning import keep_peaks
+from relaytune.identify.identification import Identification
+from relaytune.identify.self_regulation import regulation_error
+from relaytune.identify.thinning import keep_extremes
 from relaytune.jobs.findings import NOISY_OUTPUT, finding, noise_at_cap, noise_over_cap
 from relaytune.points import Values
-from relaytune.store.evidence import Evidence, UncertaintyPart
+from relaytune.store.fit_file import FitFile, UncertaintyPart
 from relaytune.store.result import (
     PRESENT,
     DesignPart,
@@ -49,6 +43,12 @@ from relaytune.store.result import (
     SurgePart,
     UltimatePart,
 )
+from relaytune.tuning.comparison import Score, compare, score
+from relaytune.tuning.design import Design, design
+from relaytune.tuning.noise_cap import price
+from relaytune.tuning.optimal import Designer, OutOfReach, Specification, with_headroom
+from relaytune.tuning.rules import Basis, Oscillation, RuleOptions
+from relaytune.tuning.setpoint_weight import MOST_OVERSHOOT, recommended_weight
 
 _CURVE_POINTS = 4000  # more than a plot can show
 _NOISE_SHARE = 0.25  # of the test's amplitude, rms: the noise's peaks then stay within that move
@@ -74,7 +74,7 @@ class Tuning:
 
     # What is known of the plant.
     method: str | None = None
-    fit: Fit | None = None
+    fit: Identification | None = None
     model: Model | None = None
     noise: float | None = None
     uncertainty: Uncertainty | None = None
@@ -108,7 +108,7 @@ class Tuning:
         )
 
     @classmethod
-    def from_run(cls, run: Result, evidence: Evidence, keys: DesignKeys) -> "Tuning":
+    def from_run(cls, run: Result, evidence: FitFile, keys: DesignKeys) -> "Tuning":
         """What a stored run knew of its plant, to design again."""
         context, model = run.design or DesignPart(), run.model.plant if run.model else None
         return cls(
@@ -131,7 +131,7 @@ class Tuning:
             findings=[found for found in run.findings if found.code != NOISY_OUTPUT],
         )
 
-    def learn(self, fit: Fit) -> None:
+    def learn(self, fit: Identification) -> None:
         self.fit, self.model = fit, fit.model
         self.ultimate = fit.model.ultimate_for(self.scan.period)
         self.noise, self.uncertainty = fit.noise, fit.uncertainty
@@ -217,7 +217,7 @@ class Tuning:
                 raise
             # A runaway must be held by something, so the test shows the best that there is.
             self.warnings.append(str(error))
-            spec = replace(spec, ms=with_room(error.peak))
+            spec = replace(spec, ms=with_headroom(error.peak))
         return design(rule, self._basis, spec, self.options, self.uncertainty)
 
     def _noise_finding(self, found: Design, spec: Specification) -> FindingPart | None:
@@ -251,15 +251,15 @@ class Tuning:
             scores.append(score(own.rule, self.model, own.pid, spec.scan))
         self.comparison = scores
 
-    def evidence(self) -> Evidence | None:
+    def evidence(self) -> FitFile | None:
         if self.fit is None:
             return None
-        kept = keep_peaks(self.fit.fitted, _CURVE_POINTS)
+        kept = keep_extremes(self.fit.fitted, _CURVE_POINTS)
 
         def thinned(curve: Reals | None) -> list[float]:
             return [] if curve is None else list(curve[kept].tolist())
 
-        return Evidence(
+        return FitFile(
             time=thinned(self.fit.time),
             fitted=thinned(self.fit.fitted),
             uncertainty=UncertaintyPart.of(self.fit.uncertainty),
@@ -306,9 +306,9 @@ class Tuning:
         derivative = keys.controller == "pid"
         classic = keys.tau_c, keys.peak_db, self.phase_margin, keys.tune_for
         found = self.fit.faults if self.fit else self.findings
-        wanders = any(each.code == "wandering-load" for each in found)
-        error = drain_error(self.fit) if self.fit and keys.largest_load else 0.0
-        tank = keys.largest_load, keys.max_deviation, wanders, error
+        randomly_disturbed = any(each.code == "wandering-load" for each in found)
+        error = regulation_error(self.fit) if self.fit and keys.largest_load else 0.0
+        tank = keys.largest_load, keys.max_deviation, randomly_disturbed, error
         return RuleOptions(derivative, *classic, *tank)
 
     def _findings(self) -> list[FindingPart]:
@@ -372,14 +372,14 @@ class Tuning:
 
 
 def keep_curves(
-    result: Result, time: Reals, pv: Reals, output: Reals, evidence: Evidence | None
+    result: Result, time: Reals, pv: Reals, output: Reals, evidence: FitFile | None
 ) -> None:
     """For the result's plot in a notebook, where there may be no run folder."""
     curves = {"PV": (time, pv), "output": (time, output)}
     if evidence and evidence.time:
         curves["model"] = np.array(evidence.time), np.array(evidence.fitted, dtype=float)
     for name, (x, y) in curves.items():
-        kept = keep_peaks(y, _CURVE_POINTS)
+        kept = keep_extremes(y, _CURVE_POINTS)
         result.curves[name] = x[kept], y[kept]
 
 

@@ -6,7 +6,7 @@ from contextlib import suppress
 from functools import partial
 from pathlib import Path
 
-from relaytune.config.families import Site
+from relaytune.config.groups import Site
 from relaytune.errors import EXIT_STATUS, Invalid, Status
 from relaytune.jobs.engine_job import EngineJob, save_result
 from relaytune.jobs.experiment import UNFINISHED
@@ -18,7 +18,7 @@ from relaytune.jobs.site_proposal import for_a_site
 from relaytune.jobs.tune import refuse_early
 from relaytune.runtime.messages import ForLoop, OfLoop, Proposal, SiteOrder
 from relaytune.safety import states
-from relaytune.safety.verdict import Verdict
+from relaytune.safety.outcome import Outcome
 from relaytune.store.result import Result, SiteResult
 from relaytune.store.site_folder import SiteFolder
 
@@ -58,8 +58,8 @@ class SiteJob(Job):
         super().__init__(site.name, [job.config for job in jobs], jobs[0].simulated)
         self._members, self._picked, self.started = members, picked, time_stamp()
         orders = {name: job.order for name, job in members.items()}
-        self._order = SiteOrder(orders, site.families(members), log)
-        self._verdicts: dict[str, Verdict] = {}
+        self._order = SiteOrder(orders, site.groups(members), log)
+        self._outcomes: dict[str, Outcome] = {}
         self._results: dict[str, Result] = {}
         self._winding_up = threading.Lock()
         for name, job in members.items():
@@ -75,7 +75,7 @@ class SiteJob(Job):
         bar = EXIT_STATUS[worst([results[name] for name in self._picked])]
 
         def matters(name: str) -> bool:
-            status, events = results[name].status, self._verdicts[name].events
+            status, events = results[name].status, self._outcomes[name].events
             changed = status == "unsafe" or states.Event.TAKEN_OVER in events
             return name in self._picked or changed or EXIT_STATUS[status] > bar
 
@@ -85,8 +85,8 @@ class SiteJob(Job):
         return site_result(self.name, results)
 
     def tell(self, news: OfLoop) -> None:
-        if isinstance(news.news, Verdict):
-            self._verdicts[news.loop] = news.news
+        if isinstance(news.news, Outcome):
+            self._outcomes[news.loop] = news.news
         else:
             self._members[news.loop].tell(news.news)
 
@@ -103,7 +103,7 @@ class SiteJob(Job):
     def wind_up(self, loops: Sequence[str]) -> None:
         with self._winding_up:
             for name in (name for name in loops if name not in self._results):
-                self._results[name] = result = self._members[name].close(self._verdicts[name])
+                self._results[name] = result = self._members[name].close(self._outcomes[name])
                 self._emit("ended", loop=name, status=result.status, message=result.message)
 
     def _forward(self, name: str, event: Event) -> None:
@@ -137,20 +137,20 @@ class SiteTuneJob(SiteJob):
             folders = self.folder.lay_out(site, configs) if self.folder else {}
         except OSError as error:
             raise Invalid(f"{out or 'runs'}: cannot be written ({error.strerror}).") from None
-        family_of = {name: family for family in site.families(configs) for name in family.loops}
+        group_of = {name: group for group in site.groups(configs) for name in group.loops}
         members: dict[str, EngineJob] = {}
         for name, config in configs.items():
-            family, folder = family_of[name], folders.get(name)
+            group, folder = group_of[name], folders.get(name)
             if name in picked:
                 kind = PairedJob if name in paired else MemberJob
-                serves = bool(set(family.above(name)) & set(picked))
+                serves = bool(set(group.above(name)) & set(picked))
                 members[name] = kind(config, folder, write=write, serves=serves)
             else:
-                held = bool(set(family.below(name)) & set(picked))
+                held = bool(set(group.below(name)) & set(picked))
                 members[name] = WaitJob(config, folder, in_manual=held)
         for name, job in members.items():
             if isinstance(job, MemberJob):
-                job.slaves = [members[slave] for slave in family_of[name].slaves(name)]
+                job.slaves = [members[slave] for slave in group_of[name].slaves(name)]
         for first, second in ((members[a], members[b]) for a, b in pairs):
             assert isinstance(first, PairedJob) and isinstance(second, PairedJob)
             join(first, second)

@@ -3,8 +3,8 @@
 from collections.abc import Sequence
 from pathlib import Path
 
-from relaytune.config.families import Site
 from relaytune.config.file import make_driver
+from relaytune.config.groups import Site
 from relaytune.errors import Invalid
 from relaytune.jobs.check import check
 from relaytune.jobs.job import Event, Job
@@ -36,8 +36,8 @@ class SiteRecoverJob(Job):
         self, site: Site, names: Sequence[str] | None, way: Way, journal: Path | None
     ) -> None:
         wanted = set(site.picked(names, whole_pairs=False))
-        whole = (family.loops for family in site.families(site.loops) if wanted & {*family.loops})
-        order = [name for family in whole for name in family]
+        whole = (group.loops for group in site.groups(site.loops) if wanted & {*group.loops})
+        order = [name for group in whole for name in group]
         self._picked = [name for name in site.loops if name in order]
         keys = frozenset(Source(c, make_driver(c)).key for c in site.loops.values())
         self._jobs = {

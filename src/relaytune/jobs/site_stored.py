@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from relaytune.config.families import Site
+from relaytune.config.groups import Site
 from relaytune.config.loop import Config
 from relaytune.errors import Aborted, Invalid
 from relaytune.jobs.apply import ApplyJob, RollbackJob, earlier_settings

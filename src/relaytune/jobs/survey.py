@@ -5,6 +5,12 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import get_args
 
+from relaytune.assess import plots
+from relaytune.assess.advice import advice
+from relaytune.assess.groups import shared_cycles
+from relaytune.assess.routine import Routine
+from relaytune.assess.stretches import stretches
+from relaytune.assess.verdict import LoopAssessment, Verdict, assess
 from relaytune.control.model import Reals
 from relaytune.errors import Invalid
 from relaytune.formatting import printable, rounded, suggestion
@@ -24,12 +30,6 @@ from relaytune.store.survey import (
     SurveyFolder,
     SurveyResult,
 )
-from relaytune.surveying import plots
-from relaytune.surveying.advice import advice
-from relaytune.surveying.groups import shared_cycles
-from relaytune.surveying.routine import Routine
-from relaytune.surveying.stretches import stretches
-from relaytune.surveying.verdict import Assessment, Verdict, assess
 
 Progress = Callable[[str, int, int], None]  # the stage, and how many of its steps are done
 _MAX_LOOPS = 1000
@@ -139,7 +139,7 @@ def _routine(loop: LoggedLoop, kind: str | None) -> Routine:
     return Routine(printable(loop.name), kind, step, time, named_modes=named, **columns)
 
 
-def _rank(found: Assessment) -> tuple[int, float]:
+def _rank(found: LoopAssessment) -> tuple[int, float]:
     """Within a verdict, by how much of the time it holds."""
     state = found.health
     troubled = state.share(state.frozen | state.manual | state.at_limit)
@@ -147,7 +147,7 @@ def _rank(found: Assessment) -> tuple[int, float]:
     return get_args(Verdict).index(found.verdict), -round(max(troubled, cycling), 2)
 
 
-def _part(found: Assessment, logged: LoggedLoop) -> SurveyedLoop:
+def _part(found: LoopAssessment, logged: LoggedLoop) -> SurveyedLoop:
     loop, state = found.loop, found.health
     return SurveyedLoop(
         name=loop.name,
@@ -176,7 +176,7 @@ def _part(found: Assessment, logged: LoggedLoop) -> SurveyedLoop:
     )
 
 
-def _fit(found: list[Assessment], result: SurveyResult, most: int, progress: Progress) -> None:
+def _fit(found: list[LoopAssessment], result: SurveyResult, most: int, progress: Progress) -> None:
     excited = []
     for each, part in zip(found, result.loops, strict=True):
         usable = each.verdict in _CAN_BE_TUNED and each.health.compression <= _MAX_COMPRESSION
@@ -197,7 +197,7 @@ def _fit(found: list[Assessment], result: SurveyResult, most: int, progress: Pro
         )
 
 
-def _plots(found: Assessment) -> Plots:
+def _plots(found: LoopAssessment) -> Plots:
     def curves(pair: tuple[Reals, Reals]) -> tuple[Curve, Curve]:
         return rounded(pair[0]), rounded(pair[1])
 

@@ -7,16 +7,15 @@ from dataclasses import replace
 from pathlib import Path
 
 from relaytune.config.loop import Config
-from relaytune.control.averaging import drain_is_known
 from relaytune.control.pid import Pid
 from relaytune.control.reduction import half_rule
-from relaytune.control.rules import RULES
 from relaytune.errors import Aborted, Invalid
-from relaytune.experiments.record import Assessment, Leg, Measurement, Reach
+from relaytune.experiments.record import FitAnswer, Measurement, Reach, WorkingPointTest
 from relaytune.formatting import number
-from relaytune.identify.drain import drain_error
-from relaytune.identify.fit import Fit, identify
+from relaytune.identify.fit import identify
+from relaytune.identify.identification import Identification
 from relaytune.identify.reaction_curve import measured_tangent
+from relaytune.identify.self_regulation import regulation_error
 from relaytune.identify.trace import Trace
 from relaytune.jobs.adequacy import residual_warnings, unseen, with_larger_moves
 from relaytune.jobs.controller_check import Checked, check_controller, dangerous_rival
@@ -38,10 +37,12 @@ from relaytune.jobs.schedule import WorkingPoint, as_typed, design_schedule, evi
 from relaytune.points import Values
 from relaytune.runtime.messages import Tune
 from relaytune.safety.gate import NewSettings, why_not
+from relaytune.safety.outcome import Outcome
 from relaytune.safety.states import Event
-from relaytune.safety.verdict import Verdict
-from relaytune.store.evidence import Evidence
+from relaytune.store.fit_file import FitFile
 from relaytune.store.result import Result, StepPart
+from relaytune.tuning.averaging import self_regulation_is_known
+from relaytune.tuning.rules import RULES
 
 _WORTH_LARGER_MOVES = 1.25  # times the best settings' load IAE
 _OF_THE_DEVIATION = 0.5  # that a surge tank is allowed: its test leaves the rest for a real load
@@ -75,7 +76,7 @@ def refuse_early(config: Config, write: bool) -> None:
         raise Invalid(problem[0].upper() + problem[1:])
 
 
-def step_part(trace: Trace, fit: Fit) -> StepPart:
+def step_part(trace: Trace, fit: Identification) -> StepPart:
     """A step test's two classic readings."""
     regression = identify(trace, "integrator" if fit.model.integrating else "fopdt", log=True)
     _, lag, _, dead_time = half_rule(regression.model)
@@ -111,38 +112,51 @@ class TuneJob(ExperimentJob):
         self._checked = Checked()
         self._reach: Reach | None = None
         self._points: list[WorkingPoint] = []
-        self._fits: dict[float, tuple[Fit, Assessment]] = {}  # the last of each working point
+        self._fits: dict[
+            float, tuple[Identification, FitAnswer]
+        ] = {}  # the last of each working point
 
-    def fit(self, trace: Trace) -> tuple[Fit, Assessment]:
+    def fit(self, trace: Trace) -> tuple[Identification, FitAnswer]:
         self.latest = self._fits[trace.time[0]] = self.judged(trace, *super().fit(trace))
         return self.latest
 
-    def judged(self, trace: Trace, fit: Fit, assessment: Assessment) -> tuple[Fit, Assessment]:
+    def judged(
+        self, trace: Trace, fit: Identification, answer: FitAnswer
+    ) -> tuple[Identification, FitAnswer]:
         """In auto the controller is on show too, and the model must agree with what it did."""
         if not trace.setpoint:
-            return fit, replace(assessment, tank_room=self._tank_room(fit))
+            return fit, replace(answer, tank_swing=self._tank_room(fit))
         before, self._checked = self._checked, check_controller(self.config, self.old, trace)
-        law, model, scan, doubt = self._checked.law, fit.model, self.config.scan, assessment.doubt
-        if law and not doubt:
-            doubt = only_the_inverse(model, law, scan) or could_not_have_run(model, law, scan)
+        algorithm, model, scan, doubt = (
+            self._checked.algorithm,
+            fit.model,
+            self.config.scan,
+            answer.doubt,
+        )
+        if algorithm and not doubt:
+            doubt = only_the_inverse(model, algorithm, scan) or could_not_have_run(
+                model, algorithm, scan
+            )
         if (self._checked.mistake or not doubt) and (slow := seen_too_seldom(trace, model, scan)):
-            self._checked = Checked(law, slow)  # then what the controller seemed to do is no proof
-        assessment = replace(
-            assessment,
+            self._checked = Checked(
+                algorithm, slow
+            )  # then what the controller seemed to do is no proof
+        answer = replace(
+            answer,
             doubt=self._checked.mistake or doubt,
             final=bool(self._checked.mistake and before.mistake),  # a first look has few moves
-            push=push(fit, law, trace, scan) if law else math.inf,
+            push=push(fit, algorithm, trace, scan) if algorithm else math.inf,
         )
-        return fit, assessment
+        return fit, answer
 
-    def _tank_room(self, fit: Fit) -> float:
+    def _tank_room(self, fit: Identification) -> float:
         keys = self.tuning.keys
         if not (keys.rule == "averaging" and keys.largest_load and keys.max_deviation):
             return 0.0
         if any(fault.code == "wandering-load" for fault in fit.faults):  # then no drain is believed
             return 0.0
-        options = replace(self.tuning.options, drain_error=drain_error(fit))
-        known = drain_is_known(fit.model, fit.uncertainty, options)
+        options = replace(self.tuning.options, regulation_error=regulation_error(fit))
+        known = self_regulation_is_known(fit.model, fit.uncertainty, options)
         return 0.0 if known else _OF_THE_DEVIATION * keys.max_deviation
 
     def conclude(self, measurement: Measurement) -> NewSettings | None:
@@ -180,12 +194,12 @@ class TuneJob(ExperimentJob):
         super().keep_way_back(pending)
         self.pending = pending
 
-    def evidence(self) -> Evidence | None:
+    def evidence(self) -> FitFile | None:
         found = self.tuning.evidence()
         return evidence_of(self._points, found) if found and self._points else found
 
-    def finish(self, verdict: Verdict) -> Result:
-        design, form, old, new = self.tuning.design, self.config.form, self.old, verdict.kept
+    def finish(self, outcome: Outcome) -> Result:
+        design, form, old, new = self.tuning.design, self.config.form, self.old, outcome.kept
         if design and not new and (exact := as_typed(form, old, design.pid)):
             new = {name: (old | exact | self.tuning.extras)[name] for name in old}
         if self.taken and (seen := self.taken.watch) and seen.mean is not None:
@@ -194,21 +208,21 @@ class TuneJob(ExperimentJob):
                 f"its mean, {number(seen.mean, self.config.output.unit)}."
             )
         if not self.tuning.fit:
-            self._note_runaway(verdict)
+            self._note_runaway(outcome)
         if self._compare:
             self.tuning.compare(form.from_device(old))
         result = self.result_of(
-            verdict,
+            outcome,
             new=new,
-            pending=self.pending if verdict.status == "unsafe" and not verdict.kept else None,
-            refusal=f"{self._refusal} {verdict.message}" if self._refusal else None,
-            written=verdict.kept is not None,
+            pending=self.pending if outcome.status == "unsafe" and not outcome.kept else None,
+            refusal=f"{self._refusal} {outcome.message}" if self._refusal else None,
+            written=outcome.kept is not None,
         )
         return offered(result, self.config)
 
-    def _note_runaway(self, verdict: Verdict) -> None:
+    def _note_runaway(self, outcome: Outcome) -> None:
         """A test that a monitor stopped has no model, but a person must hear of this."""
-        if self.latest and verdict.events[:1] == (Event.PV_LIMIT,):
+        if self.latest and outcome.events[:1] == (Event.PV_LIMIT,):
             with suppress(Aborted):  # the way to the limit shows it best
                 self.fit(self.trace(float(self.latest[0].time[0])))
         faults = self.latest[0].faults if self.latest else ()
@@ -222,12 +236,12 @@ class TuneJob(ExperimentJob):
 
     def design(self, measurement: Measurement) -> None:
         """Raises Aborted or Invalid, with the reason, if there are no settings to use."""
-        if measurement.legs:
-            self._design_schedule(measurement.legs)
+        if measurement.working_points:
+            self._design_schedule(measurement.working_points)
             return
         trace = self.trace(measurement.since)
-        fit, assessment = self.latest if measurement.fitted and self.latest else self.fit(trace)
-        self.learn(trace, fit, assessment)
+        fit, answer = self.latest if measurement.fitted and self.latest else self.fit(trace)
+        self.learn(trace, fit, answer)
         if self.tuning.method == "step":
             self.tuning.step = step_part(trace, fit)
         try:
@@ -237,27 +251,27 @@ class TuneJob(ExperimentJob):
             raise Aborted(
                 f"{error} The optimal settings are shown, and were not written."
             ) from None
-        self.remark(trace, fit, assessment)
+        self.remark(trace, fit, answer)
 
-    def _design_schedule(self, legs: Sequence[Leg]) -> None:
+    def _design_schedule(self, working_points: Sequence[WorkingPointTest]) -> None:
         points = []
-        for setpoint, until, measured in legs:
+        for setpoint, until, measured in working_points:
             trace, there = self.trace(measured.since, until), replace(self.tuning, warnings=[])
             known = self._fits.get(trace.time[0]) if measured.fitted else None
-            fit, assessment = known or self.fit(trace)
+            fit, answer = known or self.fit(trace)
             there.learn(fit)
             there.warnings += [*measured.warnings, *residual_warnings(fit, there.output_unit)]
-            if assessment.doubt:
+            if answer.doubt:
                 self.tuning.fit, self.tuning.model = fit, fit.model
                 at = number(setpoint, self.config.pv.unit)
                 raise Aborted(
-                    f"No settings for {self.config.loop.name}, because at {at} {assessment.doubt}"
+                    f"No settings for {self.config.loop.name}, because at {at} {answer.doubt}"
                 )
             points.append(WorkingPoint(setpoint, measured.home, replace(there, parts={})))
         design_schedule(self.tuning, points, self.config.form, self.old)
         self._points = points
 
-    def learn(self, trace: Trace, fit: Fit, assessment: Assessment) -> None:
+    def learn(self, trace: Trace, fit: Identification, answer: FitAnswer) -> None:
         """Raises Aborted unless the fit can be trusted."""
         tuning = self.tuning
         tuning.learn(fit)
@@ -265,8 +279,8 @@ class TuneJob(ExperimentJob):
         if trace.setpoint:
             tuning.warnings += slow_pace(trace, self.config.loop.sample_time)
         present = self._calm_settings
-        doubt = assessment.doubt or (present and contradiction(fit.model, present, tuning.scan))
-        larger = self._reach and larger_moves(self.config, self._reach, assessment.spread)
+        doubt = answer.doubt or (present and contradiction(fit.model, present, tuning.scan))
+        larger = self._reach and larger_moves(self.config, self._reach, answer.spread)
         if doubt:
             tuning.ultimate = None
             doubt = (
@@ -274,10 +288,10 @@ class TuneJob(ExperimentJob):
             )
             raise Aborted(f"No settings for {self.config.loop.name}, because {doubt}")
 
-    def remark(self, trace: Trace, fit: Fit, assessment: Assessment) -> None:
+    def remark(self, trace: Trace, fit: Identification, answer: FitAnswer) -> None:
         """On the settings, and on what the test could not show."""
         tuning, present = self.tuning, self._calm_settings
-        larger = self._reach and larger_moves(self.config, self._reach, assessment.spread)
+        larger = self._reach and larger_moves(self.config, self._reach, answer.spread)
         assert tuning.design
         new = tuning.design.pid
         present = present or (self.config.form.from_device(self.old) if trace.setpoint else None)
@@ -288,7 +302,7 @@ class TuneJob(ExperimentJob):
             and (reason := reason_for_change(fit.model, present, new, tuning.scan))
         ):
             tuning.warnings.append(reason)
-        if larger and assessment.cost > _WORTH_LARGER_MOVES:
+        if larger and answer.cost > _WORTH_LARGER_MOVES:
             tuning.warnings.append(f"{larger}.")
         if trace.setpoint:
             tuning.warnings += law_warnings(self.config, self._checked)

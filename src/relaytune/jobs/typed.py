@@ -21,7 +21,7 @@ def block_part(name: str) -> BlockPart | None:
 
 
 @dataclass(frozen=True)
-class Target:
+class TypedBlock:
     """The block that `design` is for. A span is needed where the gain is a band or per span."""
 
     name: str

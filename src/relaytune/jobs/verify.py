@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 
 from relaytune.config.loop import Config
-from relaytune.control.design import Design
 from relaytune.control.margins import margins, objection
 from relaytune.control.pid import Pid
 from relaytune.errors import Aborted, Invalid
@@ -36,11 +35,12 @@ from relaytune.jobs.offer import new_settings
 from relaytune.runtime.messages import Proposal, Verify
 from relaytune.safety.gate import NewSettings, same_settings
 from relaytune.safety.monitors.trial import OSCILLATES, WRONG_ACTION
+from relaytune.safety.outcome import Outcome
 from relaytune.safety.states import Event
-from relaytune.safety.verdict import Verdict
-from relaytune.store.evidence import Evidence
+from relaytune.store.fit_file import FitFile
 from relaytune.store.result import Result, VerificationPart
 from relaytune.store.run_folder import RunFolder
+from relaytune.tuning.design import Design
 
 _DIAGNOSES = {Event.OSCILLATION: OSCILLATES, Event.WRONG_ACTION: WRONG_ACTION}
 _THIN = 3.0  # a peak above this fails settings that were typed in, however well they stepped
@@ -98,7 +98,7 @@ class VerifyJob(ExperimentJob):
         self.revises = source
         self.frame |= {"tried": str(source.path) if source else None, "tried_with": keys or {}}
         self._measurement: Measurement | None = None
-        self._predicted: Evidence | None = None
+        self._predicted: FitFile | None = None
         self._checked = Checked()
 
     def adopt(self, proposal: Proposal) -> None:
@@ -110,7 +110,7 @@ class VerifyJob(ExperimentJob):
         self._measurement = measurement
         self.tuning.warnings += measurement.warnings
 
-    def evidence(self) -> Evidence | None:
+    def evidence(self) -> FitFile | None:
         return self._predicted
 
     def trace(self, since: float, until: float = math.inf) -> Trace:
@@ -126,24 +126,24 @@ class VerifyJob(ExperimentJob):
     def _by_device(self) -> bool:
         return bool(self.taken and self.taken.trial and self.taken.trial.by_device)
 
-    def finish(self, verdict: Verdict) -> Result:
+    def finish(self, outcome: Outcome) -> Result:
         if not (self.taken and self.taken.trial):
-            return self.result_of(verdict)
+            return self.result_of(outcome)
         pid, run = self.taken.trial.pid, self._stored
         self._describe(pid)
         if self._by_device and len(self.rows) > MIN_SAMPLES:
             trace = self.trace(self._measurement.since if self._measurement else 0.0)
             self._checked = check_controller(self.config, self.taken.new or self.old, trace)
-        trial = self._judge(verdict, pid)
+        trial = self._judge(outcome, pid)
         failed = trial is not None and not trial.passed
         refusal = None
-        if failed or verdict.status != "ok":
-            lead = verdict.message
-            if trial and failed and not verdict.cause:
-                lead = f"The settings failed the trial. {trial.diagnosis} {verdict.message}"
+        if failed or outcome.status != "ok":
+            lead = outcome.message
+            if trial and failed and not outcome.cause:
+                lead = f"The settings failed the trial. {trial.diagnosis} {outcome.message}"
             elif self._checked.mistake:
                 lead = f"{lead} Also, {self._checked.mistake}"
-            refusal = f"{lead} {self._whose_settings(verdict, trial)}".strip()
+            refusal = f"{lead} {self._whose_settings(outcome, trial)}".strip()
         if kick := derivative_kick(np.array(self.rows).reshape(-1, 4), pid, self.config):
             if trial:
                 trial.diagnosis += f" {kick}"
@@ -153,7 +153,7 @@ class VerifyJob(ExperimentJob):
                 self.tuning.warnings.append(kick)
         stored: dict[str, Any] = {"model": run.model, "ultimate": run.ultimate} if run else {}
         return self.result_of(
-            verdict, new=verdict.kept, refusal=refusal, verification=trial, **stored
+            outcome, new=outcome.kept, refusal=refusal, verification=trial, **stored
         )
 
     def _describe(self, pid: Pid) -> None:
@@ -164,8 +164,8 @@ class VerifyJob(ExperimentJob):
             tuning.model = run.model.plant
         else:
             with suppress(Aborted):
-                fit, assessment = self.fit(self._before_the_loads())
-                if assessment.doubt is None:
+                fit, answer = self.fit(self._before_the_loads())
+                if answer.doubt is None:
                     tuning.learn(fit)
         found = margins(tuning.model, pid, self.config.scan) if tuning.model else None
         tuning.design = Design(self._rule, pid, found)
@@ -177,9 +177,9 @@ class VerifyJob(ExperimentJob):
             return trace
         return trace.rows(0, int(np.searchsorted(trace.time, measured.trial.load)))
 
-    def _judge(self, verdict: Verdict, pid: Pid) -> VerificationPart | None:
+    def _judge(self, outcome: Outcome, pid: Pid) -> VerificationPart | None:
         """None for a trial that was cut short for a reason that says nothing of the settings."""
-        for event in filter(_DIAGNOSES.__contains__, verdict.events):
+        for event in filter(_DIAGNOSES.__contains__, outcome.events):
             return VerificationPart(passed=False, diagnosis=_DIAGNOSES[event])
         if not (self._measurement and self._measurement.trial):
             return None
@@ -196,30 +196,30 @@ class VerifyJob(ExperimentJob):
     def _compare(self, since: float, marks: TrialMarks, pid: Pid) -> VerificationPart:
         model, scan, predicted = self.tuning.model, self.config.scan, None
         if model and margins(model, pid, scan).stable:
-            time, predicted = predicted_step(model, pid, scan, marks, self._checked.law)
-            self._predicted = Evidence(time=time.tolist(), fitted=predicted.tolist())
+            time, predicted = predicted_step(model, pid, scan, marks, self._checked.algorithm)
+            self._predicted = FitFile(time=time.tolist(), fitted=predicted.tolist())
         trace = self.trace(since)
         if abs(marks.size) < _SMALL_STEP * max(marks.noise, rounding(trace)):
             self.tuning.warnings.append(
                 f"The step of {number(marks.size)} is small beside the noise. Try a "
                 "larger `--step`."
             )
-        part = diagnose(trace, marks, pid, self.config, predicted, self._checked.law)
+        part = diagnose(trace, marks, pid, self.config, predicted, self._checked.algorithm)
         if self._tested:
             look_for_echo(part, trace, marks, self._tested)
         return part
 
-    def _whose_settings(self, verdict: Verdict, trial: VerificationPart | None) -> str:
+    def _whose_settings(self, outcome: Outcome, trial: VerificationPart | None) -> str:
         """By the last reading, and not by what was meant to happen."""
-        reading, source, earlier = verdict.reading, self._source, self._earlier
+        reading, source, earlier = outcome.reading, self._source, self._earlier
         if not (reading and self.old):
             return ""
         if source and self._stored and earlier:
-            if verdict.kept:
+            if outcome.kept:
                 self.tuning.warnings += note_rollback(source, self._stored)
                 return f"The settings from before {source.path} were put back."
             if any(same_settings(reading, held) for held in earlier.replacing):
-                if trial and not trial.passed and verdict.status != "unsafe":
+                if trial and not trial.passed and outcome.status != "unsafe":
                     trial.rollback_advised = True
                 return (
                     "The run's settings are still in the device. To put the earlier ones back: "

@@ -15,10 +15,10 @@ from relaytune.text_file import encoding_of, lines_of, read_bytes
 _SAMPLE_LINES = 400
 _MAX_BOOT_LINES = 20_000  # of a dump, before its data begin
 COMMENT = ("#", "//", "%")
-Line = tuple[int, list[str]]  # its number from 1, and its cells
+NumberedRow = tuple[int, list[str]]  # its number from 1, and its cells
 
 
-def read_lines(path: Path) -> tuple[Iterator[Line], str]:
+def read_lines(path: Path) -> tuple[Iterator[NumberedRow], str]:
     """The lines that hold anything, and the separator between their cells."""
     data = read_bytes(path, limits.MAX_BYTES)
     if data.startswith(MARKS):
@@ -66,7 +66,7 @@ def _separator(lines: list[str]) -> str:
     return "," if shares[","] > 0.5 and decimal < 0.6 * len(head) else " "
 
 
-def _split(path: Path, lines: Iterable[tuple[int, str]], separator: str) -> Iterator[Line]:
+def _split(path: Path, lines: Iterable[tuple[int, str]], separator: str) -> Iterator[NumberedRow]:
     """Line by line, so that a stray quote cannot swallow the rows after it."""
     try:
         for number, line in lines:

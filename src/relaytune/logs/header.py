@@ -7,7 +7,7 @@ from pathlib import Path
 from unicodedata import normalize
 
 from relaytune.errors import Invalid
-from relaytune.logs.cells import COMMENT, Line
+from relaytune.logs.cells import COMMENT, NumberedRow
 from relaytune.logs.tags import split_tag
 
 _VALUE = re.compile(
@@ -25,7 +25,7 @@ def _filled_width(cells: list[str]) -> int:
     return next((k for k in range(len(cells), 0, -1) if cells[k - 1].strip()), 0)
 
 
-def data_start(path: Path, head: list[Line]) -> tuple[int, int]:
+def data_start(path: Path, head: list[NumberedRow]) -> tuple[int, int]:
     """The first line of the run of data lines, and their width."""
     data = [_is_data(cells) for _, cells in head]
     if sum(data) < 3:  # a PV alone

@@ -13,7 +13,7 @@ from relaytune.logs.export import Export, Timing, read_export
 from relaytune.logs.rows import HOUR
 from relaytune.logs.signal import Signal, held
 from relaytune.logs.table import Rows
-from relaytune.logs.tags import Group, group, same_loop
+from relaytune.logs.tags import TagGroup, group, same_loop
 
 _SAME_SCAN = 0.3  # of a sample: tags that were stamped this close were read together
 _SPARSE = 0.3  # of the rows: where a loop has nothing in more, they are other loops' rows
@@ -134,7 +134,7 @@ def chosen_signals(
     return own, pv, output, setpoint
 
 
-def _loop(export: Export, wanted: str | None, flagged: list[Signal]) -> Group | None:
+def _loop(export: Export, wanted: str | None, flagged: list[Signal]) -> TagGroup | None:
     """None where the tags show no loop, or the flags name columns outside one."""
     signals, path = export.signals, export.path
     loops = [loop for loop in group(s.name for s in signals) if "pv" in loop.places]

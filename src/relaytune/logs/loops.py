@@ -10,7 +10,7 @@ from relaytune.errors import Invalid
 from relaytune.logs.columns import find_setpoint, find_signals
 from relaytune.logs.export import Export
 from relaytune.logs.signal import Signal
-from relaytune.logs.tags import Group, group, kind_of, same_loop, split_tag
+from relaytune.logs.tags import TagGroup, group, kind_of, same_loop, split_tag
 
 Flags = tuple[str | None, str | None, str | None]  # `--pv`, `--output` and `--setpoint`
 
@@ -62,7 +62,7 @@ def _grouped(export: Export, flags: Flags) -> Iterator[tuple[str, dict[str, Sign
 
 
 def _of_the_flag(
-    export: Export, groups: list[Group], pv: str | None
+    export: Export, groups: list[TagGroup], pv: str | None
 ) -> tuple[str, dict[str, Signal]] | None:
     """The loop whose PV is named."""
     signals, wanted = export.signals, export.flagged(pv, "--pv")

@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 from relaytune.control.model import Reals
 from relaytune.errors import Invalid
 from relaytune.logs import limits
-from relaytune.logs.cells import COMMENT, Line, read_lines
+from relaytune.logs.cells import COMMENT, NumberedRow, read_lines
 from relaytune.logs.header import data_start, header
 
 Texts = NDArray[Any]
@@ -166,7 +166,7 @@ def read_table(path: Path) -> Table:
 
 
 def _columns(
-    path: Path, lines: Iterator[Line], width: int, separator: str
+    path: Path, lines: Iterator[NumberedRow], width: int, separator: str
 ) -> tuple[list[list[str]], Rows]:
     columns: list[list[str]] = [[] for _ in range(width)]
     numbers, count = [], 0

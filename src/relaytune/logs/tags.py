@@ -30,7 +30,7 @@ _LETTERS: dict[str, Kind] = {"F": "flow", "L": "level", "P": "pressure", "T": "t
 
 
 @dataclass(frozen=True)
-class Group:
+class TagGroup:
     """A loop, and the place of each role's tag among the names that were given."""
 
     name: str
@@ -55,23 +55,23 @@ def same_loop(name: str) -> str:
     return re.sub(r"(?<!\d)[\W_]+|[\W_]+(?!\d)", "", name).casefold()
 
 
-def group(tags: Iterable[str]) -> list[Group]:
+def group(tags: Iterable[str]) -> list[TagGroup]:
     """In the order of the file. A loop may lack any of its roles."""
     loops: dict[str, tuple[str, dict[str, int]]] = {}
     for place, tag in enumerate(tags):
         if parts := split_tag(tag):
             loops.setdefault(same_loop(parts[0]), (parts[0], {}))[1].setdefault(parts[1], place)
-    return _by_instrument([Group(name, _roles(members)) for name, members in loops.values()])
+    return _by_instrument([TagGroup(name, _roles(members)) for name, members in loops.values()])
 
 
-def _by_instrument(groups: list[Group]) -> list[Group]:
+def _by_instrument(groups: list[TagGroup]) -> list[TagGroup]:
     """FT101's PV, FIC101's setpoint and FV101's output are one loop, named as its controller."""
-    found: dict[str, Group] = {}
+    found: dict[str, TagGroup] = {}
     for each in groups:
         key = _INSTRUMENT.sub(r"\1 ", each.name.upper())
         if (other := found.get(key)) and not other.places.keys() & each.places.keys():
             name = each.name if "setpoint" in each.places else other.name
-            found[key] = Group(name, other.places | each.places)
+            found[key] = TagGroup(name, other.places | each.places)
         else:
             found[f"{key} {len(found)}" if other else key] = each
     return list(found.values())

@@ -13,7 +13,7 @@ MISSED_BEATS = 9  # counted, not timed, so that a laptop's sleep is not taken fo
 
 
 class Question(NamedTuple):
-    """A call of one of the front's methods. `messages.Front` gives their types."""
+    """A call of one of the front's methods. `messages.Client` gives their types."""
 
     number: int
     method: str

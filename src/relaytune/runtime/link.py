@@ -11,7 +11,7 @@ from relaytune.config.loop import Config
 from relaytune.driver import Busy, Driver, DriverError, LinkError, Reading, Refused
 from relaytune.formatting import duration
 from relaytune.points import OTHER, Values
-from relaytune.runtime.ports import Claim
+from relaytune.runtime.ports import PortClaim
 
 T = TypeVar("T")
 # In timeouts of the driver. One reply can take three: a wait for a late one, and a second try.
@@ -28,7 +28,7 @@ class Source:
         self, config: Config, driver: Driver[Any], stop: Stop | None = None, *, guest: bool = False
     ) -> None:
         """A guest does not ask for a port that another job of ours has open."""
-        self._claim = Claim(port) if not guest and (port := driver.port) else None
+        self._claim = PortClaim(port) if not guest and (port := driver.port) else None
         self.config, self._driver, self._stop = config, driver, stop or Stop()
         self._connected = False
         self._answered: set[str] = set()  # the points that have been read

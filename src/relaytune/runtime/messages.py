@@ -5,15 +5,15 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import NamedTuple, Protocol
 
-from relaytune.config.families import Family
+from relaytune.config.groups import LoopGroup
 from relaytune.config.loop import Config
-from relaytune.experiments.record import Assessment, FitQuestion, Measurement
+from relaytune.experiments.record import FitAnswer, FitQuestion, Measurement
 from relaytune.experiments.verify import Trial
 from relaytune.points import Values
 from relaytune.safety.envelope import Envelope
 from relaytune.safety.gate import EarlierSettings, NewSettings
 from relaytune.safety.held_loop import Write
-from relaytune.safety.verdict import Verdict
+from relaytune.safety.outcome import Outcome
 from relaytune.safety.watch import Watch
 
 
@@ -61,7 +61,7 @@ class SiteOrder:
     """The families are done in turn."""
 
     orders: Mapping[str, Order]
-    families: Sequence[Family]
+    groups: Sequence[LoopGroup]
     log: Path | None = None
 
 
@@ -111,7 +111,7 @@ class Contact(NamedTuple):
 News = Row | Latest | Phase | Write | Contact
 
 
-class Front(Protocol):
+class Client(Protocol):
     """Each call but `tell` may take long, and may raise to stop the run."""
 
     def tell(self, news: News) -> None: ...
@@ -122,7 +122,7 @@ class Front(Protocol):
     def begin(self, proposal: Proposal) -> None:
         """With the loop as it is taken. Returns once the old settings are on disk."""
 
-    def assess(self, question: FitQuestion) -> Assessment: ...
+    def assess(self, question: FitQuestion) -> FitAnswer: ...
 
     def conclude(self, measurement: Measurement) -> NewSettings | None:
         """While the loop is still held: what, if anything, is to be written?"""
@@ -135,18 +135,18 @@ class OfLoop(NamedTuple):
     """News of one loop of a site. A verdict is the last."""
 
     loop: str
-    news: News | Verdict
+    news: News | Outcome
 
 
 class ForLoop(NamedTuple):
-    """A call of one of `Front`'s methods."""
+    """A call of one of `Client`'s methods."""
 
     loop: str
     method: str
     argument: object
 
 
-class SiteFront(Protocol):
+class SiteClient(Protocol):
     def tell(self, news: OfLoop) -> None: ...
 
     def approve(self, proposals: Mapping[str, Proposal | str]) -> None:

@@ -24,7 +24,7 @@ def _lock(file: Path) -> FileLock:
     return FileLock(file, thread_local=False)
 
 
-class Claim:
+class PortClaim:
     """A job's, from before it opens the port until it has closed it."""
 
     def __init__(self, port: str) -> None:

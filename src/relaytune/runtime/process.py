@@ -12,7 +12,7 @@ from typing import Any
 from relaytune.clock import Stop
 from relaytune.errors import Aborted
 from relaytune.runtime.channel import BEAT, MISSED_BEATS, Answer, Channel, Closed, Halt, Question
-from relaytune.runtime.front import A, R
+from relaytune.runtime.client import A, R
 from relaytune.runtime.messages import News, OfLoop, Order, SiteOrder
 from relaytune.runtime.signals import stop_on_signals
 from relaytune.runtime.site_session import run_any
@@ -74,14 +74,14 @@ class _RemoteAsker:
 
 
 async def _serve(stop: Stop) -> None:
-    front = _RemoteAsker(stop)
-    if order := await front.order:
-        running = run_any(order, front, stop)
+    client = _RemoteAsker(stop)
+    if order := await client.order:
+        running = run_any(order, client, stop)
         gc.freeze()  # a sweep over the imported libraries would make a sample late
-        watching = asyncio.create_task(front.watch())
-        front.channel.send(await running)
+        watching = asyncio.create_task(client.watch())
+        client.channel.send(await running)
         watching.cancel()
-    front.channel.close(wait=_LAST_WORD)
+    client.channel.close(wait=_LAST_WORD)
 
 
 def main() -> None:

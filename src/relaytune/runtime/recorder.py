@@ -11,9 +11,9 @@ from relaytune.config.loop import Config
 from relaytune.driver import DriverError
 from relaytune.errors import Aborted
 from relaytune.points import Values
-from relaytune.runtime.lines import connect_site
 from relaytune.runtime.link import Source
 from relaytune.runtime.ports import Guest
+from relaytune.runtime.shared_link import connect_site
 
 _POLL = 0.1  # seconds between looks at whether a run wants a port
 _RETRY = 0.5  # seconds between tries of a link that is down

@@ -10,10 +10,10 @@ from typing import TypeVar
 
 from relaytune.clock import Stop, now
 from relaytune.driver import LinkError
-from relaytune.experiments.record import Assessment, Experiment, Measurement, Sample
+from relaytune.experiments.record import Experiment, FitAnswer, Measurement, Sample
 from relaytune.handles import Request
-from relaytune.runtime.front import Asker
-from relaytune.runtime.messages import Front, Latest, Phase, Row
+from relaytune.runtime.client import Asker
+from relaytune.runtime.messages import Client, Latest, Phase, Row
 from relaytune.runtime.virtual_time import VirtualTimeLoop
 from relaytune.safety.held_loop import HeldLoop
 from relaytune.safety.steering import Steering
@@ -26,13 +26,13 @@ _MOST_LEAD = 0.75  # of a sample: the PV may come in the last of several request
 
 
 class Sampler:
-    def __init__(self, loop: HeldLoop, front: Asker, stop: Stop) -> None:
-        self._loop, self._front, self._stop = loop, front, stop
+    def __init__(self, loop: HeldLoop, client: Asker, stop: Stop) -> None:
+        self._loop, self._client, self._stop = loop, client, stop
         self._steering, self._period = Steering(loop), loop.config.loop.sample_time
         self._request, self._phase = loop.last.request, Phase("", None)
         self._row: Row | None = None  # its output is known only at the next sample
         self._row_in_auto = False
-        self._fit: asyncio.Future[Assessment] | None = None
+        self._fit: asyncio.Future[FitAnswer] | None = None
         self._early = 0.0 if isinstance(asyncio.get_running_loop(), VirtualTimeLoop) else _EARLY
         self._lead, self._count = 0.0, -1
         self.missed = 0
@@ -72,7 +72,7 @@ class Sampler:
     def flush(self, output: float) -> None:
         """In manual, a row's output is the one read next. In auto it is the row's own."""
         if self._row:
-            self._front.tell(self._row if self._row_in_auto else self._row._replace(output=output))
+            self._client.tell(self._row if self._row_in_auto else self._row._replace(output=output))
             self._row = None
 
     async def _sample(self) -> bool:
@@ -111,7 +111,7 @@ class Sampler:
             tick.time, tick.values["pv"], output, math.nan if setpoint is None else setpoint
         )
         if self._early and self._period > _SHOWN_LATE:
-            self._front.tell(Latest(*self._row[:3]))
+            self._client.tell(Latest(*self._row[:3]))
 
     def _decide(self, experiment: Experiment[Measurement]) -> None:
         tick = self._loop.last
@@ -122,13 +122,13 @@ class Sampler:
             sample = Sample(tick.times[index], tick.pvs[index], tick.values["output"], answer)
             self._request, question = experiment.send(sample)
             if question:
-                self._fit = asyncio.ensure_future(self._front.ask(Front.assess, question))
+                self._fit = asyncio.ensure_future(self._client.ask(Client.assess, question))
         if self._row and self._request.setpoint is not None:
             self._row = self._row._replace(setpoint=self._steering.as_held(self._request.setpoint))
 
     async def _obey(self) -> None:
         if (phase := Phase(self._request.phase, self._request.ends_at)) != self._phase:
             self._phase = phase
-            self._front.tell(phase)
+            self._client.tell(phase)
         with suppress(LinkError):  # it is tried again at the next sample, after a fresh reading
             await self._steering.obey(self._request)

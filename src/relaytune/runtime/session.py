@@ -17,18 +17,18 @@ from relaytune.experiments.procedure import procedure
 from relaytune.experiments.record import Experiment, InAuto, Measurement, Plan, Record
 from relaytune.experiments.verify import Trial
 from relaytune.points import CLOSED, Values
-from relaytune.runtime.front import Asker
+from relaytune.runtime.client import Asker
 from relaytune.runtime.link import Link
 from relaytune.runtime.log import engine_log
-from relaytune.runtime.messages import Contact, Front, Order, Phase, Proposal, Tune, Verify, Wait
+from relaytune.runtime.messages import Client, Contact, Order, Phase, Proposal, Tune, Verify, Wait
 from relaytune.runtime.sampler import Sampler
 from relaytune.safety import gate, preflight, steering
 from relaytune.safety.envelope import around
 from relaytune.safety.held_loop import RETRY_PAUSE, HeldLoop, Observers, explain
 from relaytune.safety.hold import LeftBehind, check_not_left_behind, hold, reserved, take_stock
+from relaytune.safety.outcome import Outcome
 from relaytune.safety.recovery import described
 from relaytune.safety.states import State
-from relaytune.safety.verdict import Verdict
 from relaytune.safety.watch import Watch, watch
 
 T = TypeVar("T")
@@ -37,27 +37,27 @@ _ON_OFF_PROBE = 0.4  # of the output's range: a point that rounds this to an end
 _NOT_IN_A_PLAN = {"method", "response_within", "setpoint_amplitude"}
 
 
-async def run_order(order: Order, driver: Driver[Any], front: Asker, stop: Stop) -> Verdict:
+async def run_order(order: Order, driver: Driver[Any], client: Asker, stop: Stop) -> Outcome:
     link = Link(order.config, driver, stop)
     with engine_log(order.log) as log:
         log.info("Run %s on %s: %s", order.run, link.key, type(order.task).__name__)
-        session = Session(order, link, front, stop, log)
+        session = Session(order, link, client, stop, log)
         try:
             return await session.run()
         except Exception as error:
             if session.loop:  # past the hand-back's own nets: the other process must step in
                 log.exception("The engine failed.")
                 raise
-            return Verdict("aborted", f"{session.noted(error)} Nothing was moved.")
+            return Outcome("aborted", f"{session.noted(error)} Nothing was moved.")
 
 
 class Session:
     def __init__(
-        self, order: Order, link: Link, front: Asker, stop: Stop, log: logging.Logger
+        self, order: Order, link: Link, client: Asker, stop: Stop, log: logging.Logger
     ) -> None:
-        self.order, self.link, self.front, self.stop, self.log = order, link, front, stop, log
+        self.order, self.link, self.client, self.stop, self.log = order, link, client, stop, log
         self.task = order.task
-        link.on_contact = lambda answers: front.tell(Contact(answers))
+        link.on_contact = lambda answers: client.tell(Contact(answers))
         self.testing = isinstance(order.task, Tune | Verify)
         self.loop: HeldLoop | None = None
         self.sampler: Sampler | None = None
@@ -68,20 +68,20 @@ class Session:
     def config(self) -> Config:
         return self.link.config
 
-    async def run(self) -> Verdict:
+    async def run(self) -> Outcome:
         async with reserved(self.link) as left:
             earlier, others = left
             check_not_left_behind(self.link, earlier)
             try:
                 latest, envelope = await preflight.agreed(self.propose, self._approve, self.config)
                 proposal = replace(latest, envelope=envelope)
-                await unless_stopped(self.stop, self.front.ask(Front.begin, proposal))
+                await unless_stopped(self.stop, self.client.ask(Client.begin, proposal))
                 loop = await self.take_stock(proposal, left)
                 work = partial(self._work, loop, proposal)
-                verdict = await hold(loop, self.order.run, work)
+                outcome = await hold(loop, self.order.run, work)
             finally:
                 await self.link.close()
-        return self.finished(verdict, list(map(described, others)))
+        return self.finished(outcome, list(map(described, others)))
 
     async def take_stock(self, proposal: Proposal, left: LeftBehind) -> HeldLoop:
         self.loop = await take_stock(
@@ -92,7 +92,7 @@ class Session:
             run=self.order.run,
             left=left,
             stop=self.stop,
-            observers=Observers(self.log, self.front.tell),
+            observers=Observers(self.log, self.client.tell),
         )
         return self.loop
 
@@ -101,16 +101,16 @@ class Session:
         self.log.error(explain(error), exc_info=not isinstance(error, RelaytuneError | DriverError))
         return explain(error)
 
-    def finished(self, verdict: Verdict, notes: list[str]) -> Verdict:
-        warnings = [*verdict.warnings, *notes]
+    def finished(self, outcome: Outcome, notes: list[str]) -> Outcome:
+        warnings = [*outcome.warnings, *notes]
         if self.loop and self.sampler:
-            back = verdict.status != "unsafe" and self.loop.ownership.holds_the_loop
+            back = outcome.status != "unsafe" and self.loop.ownership.holds_the_loop
             output = self.loop.ownership.output.wanted if back else self.loop.values["output"]
             self.sampler.flush(output)
             if missed := self.sampler.missed:
                 warnings.append(f"{missed} samples got no reply. The fit allows for the gaps.")
         return replace(
-            verdict, warnings=warnings, duration=verdict.duration if self.testing else None
+            outcome, warnings=warnings, duration=outcome.duration if self.testing else None
         )
 
     async def propose(self, *, watching: bool = True) -> Proposal:
@@ -160,7 +160,7 @@ class Session:
         """The loop as it is to be held. One that was cycling, and has changed, is watched again."""
         seen, config = self.watched, self.config
         if seen is None or (seen.mean is not None and not seen.applies(config, values)):
-            self.front.tell(Phase("watching the loop in auto", None))
+            self.client.tell(Phase("watching the loop in auto", None))
             seen = self.watched = await watch(self.link, values, self.stop)
             self.log.info("Seen in auto: %s", seen)
             values = await self._snapshot()
@@ -171,7 +171,7 @@ class Session:
         return values, seen
 
     async def _approve(self, proposal: Proposal, changed: str | None) -> None:
-        asking = self.front.ask(Front.approve, replace(proposal, changed=changed))
+        asking = self.client.ask(Client.approve, replace(proposal, changed=changed))
         await unless_stopped(self.stop, asking)
 
     def _trial(self, task: Verify, values: Values) -> Trial:
@@ -215,7 +215,7 @@ class Session:
             new = await self.through_the_gate(loop, proposal, settings)
         if new:
             if loop.last.in_auto:
-                self.front.tell(Phase("writing the settings, and watching the loop", None))
+                self.client.tell(Phase("writing the settings, and watching the loop", None))
             await steering.keep_settings(loop, new, model)
 
     async def through_the_gate(
@@ -224,7 +224,7 @@ class Session:
         """The values to write, once it is on disk that they will be."""
         await loop.patiently(lambda: gate.check_same_block(loop.read, proposal.traits))
         new = gate.device_values(self.link, settings, proposal.values)
-        await loop.watch(self.front.ask(Front.intend, new))
+        await loop.watch(self.client.ask(Client.intend, new))
         return new
 
     async def _experiment(self, loop: HeldLoop, method: str | Trial) -> gate.NewSettings | None:
@@ -234,9 +234,9 @@ class Session:
     async def test(
         self, loop: HeldLoop, experiment: Experiment[Measurement], start: float
     ) -> gate.NewSettings | None:
-        self.sampler = Sampler(loop, self.front, self.stop)
+        self.sampler = Sampler(loop, self.client, self.stop)
         measurement = await self.sampler.run(experiment, start)
-        conclusion = self.front.ask(Front.conclude, measurement)
+        conclusion = self.client.ask(Client.conclude, measurement)
         return await self.sampler.hold(measurement.home, "working out the result", conclusion)
 
     def plan(self, loop: HeldLoop) -> Plan:
@@ -246,7 +246,7 @@ class Session:
             sample_time=config.loop.sample_time,
             output_limits=loop.guard.limits,
             pv_limits=config.pv.bounds,
-            pv_room=config.pv.room,
+            pv_margin=config.pv.margin,
             spans=(config.pv.span, config.output.span),
             pv_unit=config.pv.unit,
             output_unit=config.output.unit,

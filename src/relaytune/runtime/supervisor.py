@@ -19,61 +19,61 @@ from relaytune.config.loop import Config
 from relaytune.errors import RelaytuneError
 from relaytune.runtime import virtual_time
 from relaytune.runtime.channel import BEAT, MISSED_BEATS, Answer, Channel, Closed, Halt, Question
-from relaytune.runtime.front import LocalAsker
+from relaytune.runtime.client import LocalAsker
 from relaytune.runtime.link import Link
 from relaytune.runtime.log import engine_log
-from relaytune.runtime.messages import Front, News, OfLoop, Order, SiteFront, SiteOrder
+from relaytune.runtime.messages import Client, News, OfLoop, Order, SiteClient, SiteOrder
 from relaytune.runtime.site_session import run_any
 from relaytune.runtime.windows import kept_awake, own_interpreter
 from relaytune.safety.held_loop import Observers, explain
+from relaytune.safety.outcome import Outcome
 from relaytune.safety.recovery import Recovery
-from relaytune.safety.verdict import Verdict
 
 _STARTUP_BEATS = 300  # nothing is touched before the engine's first message
 _POLL = 0.05  # seconds between looks at the stop flag
 
 
-def execute(order: Order | SiteOrder, front: Any, stop: Stop) -> Verdict:
-    """`front` is a `Front`, or for a site a `SiteFront`."""
+def execute(order: Order | SiteOrder, client: Any, stop: Stop) -> Outcome:
+    """`front` is a `Client`, or for a site a `SiteClient`."""
     first = order if isinstance(order, Order) else next(iter(order.orders.values()))
     if make_driver(first.config).simulated:
-        return execute_here(order, front, stop)
+        return execute_here(order, client, stop)
     workers: list[threading.Thread] = []
     ended: set[str] = set()
 
     def tell(news: News | OfLoop) -> None:
-        if isinstance(news, OfLoop) and isinstance(news.news, Verdict):
+        if isinstance(news, OfLoop) and isinstance(news.news, Outcome):
             ended.add(news.loop)
-        front.tell(news)
+        client.tell(news)
 
     with kept_awake(), engine_log(order.log) as log:
-        verdict = _supervise(order, front, tell, stop, workers, log)
-        if verdict is None:
+        outcome = _supervise(order, client, tell, stop, workers, log)
+        if outcome is None:
             log.error("The engine process died or hung. The front puts the loop back.")
-            verdict = _stand_in(order, ended, tell)
+            outcome = _stand_in(order, ended, tell)
     for worker in workers:  # a fit may still be at work, and the result must not change under us
         worker.join()
-    return verdict
+    return outcome
 
 
-def execute_here(order: Order | SiteOrder, front: Any, stop: Stop) -> Verdict:
+def execute_here(order: Order | SiteOrder, client: Any, stop: Stop) -> Outcome:
     """In this process and in virtual time."""
-    return virtual_time.run(run_any(order, LocalAsker(front), stop), virtual=True)
+    return virtual_time.run(run_any(order, LocalAsker(client), stop), virtual=True)
 
 
-def _stand_in(order: Order | SiteOrder, ended: set[str], tell: Callable[[Any], None]) -> Verdict:
+def _stand_in(order: Order | SiteOrder, ended: set[str], tell: Callable[[Any], None]) -> Outcome:
     if isinstance(order, Order):
         with engine_log(order.log) as log:
             observers, run = Observers(log, tell), order.run
             return on_a_link(order.config, lambda x: Recovery(x, observers).after_the_death_of(run))
-    for name in (name for family in order.families for name in family.loops if name not in ended):
+    for name in (name for group in order.groups for name in group.loops if name not in ended):
         own = partial(lambda loop, news: tell(OfLoop(loop, news)), name)
         own(_stand_in(order.orders[name], ended, own))
-    return Verdict()
+    return Outcome()
 
 
-def on_a_link(config: Config, work: Callable[[Link], Awaitable[Verdict]]) -> Verdict:
-    async def run() -> Verdict:
+def on_a_link(config: Config, work: Callable[[Link], Awaitable[Outcome]]) -> Outcome:
+    async def run() -> Outcome:
         link = Link(config, make_driver(config))
         try:
             return await work(link)
@@ -115,12 +115,12 @@ def _start_engine(log: Path | None) -> "subprocess.Popen[bytes]":
 
 def _supervise(
     order: Order | SiteOrder,
-    front: Front | SiteFront,
+    client: Client | SiteClient,
     tell: Callable[[News | OfLoop], None],
     stop: Stop,
     workers: list[threading.Thread],
     log: logging.Logger,
-) -> Verdict | None:
+) -> Outcome | None:
     """None if the engine died or went silent. Either way it is gone when this returns."""
     engine = _start_engine(order.log)
     assert engine.stdin and engine.stdout
@@ -135,7 +135,7 @@ def _supervise(
 
     def answer(question: Question) -> None:
         try:
-            reply = Answer(question.number, getattr(front, question.method)(question.argument))
+            reply = Answer(question.number, getattr(client, question.method)(question.argument))
         except Exception as error:
             reply = Answer(question.number, None, explained(error))
         channel.send(reply)
@@ -154,13 +154,13 @@ def _supervise(
             except queue.Empty:
                 continue
             beats_left = MISSED_BEATS
-            if isinstance(message, Verdict | Closed):
-                return message if isinstance(message, Verdict) else None
+            if isinstance(message, Outcome | Closed):
+                return message if isinstance(message, Outcome) else None
             if isinstance(message, Question):
                 worker = threading.Thread(target=answer, args=(message,), daemon=True)
                 worker.start()
                 # A person may never answer, so that question is not waited for.
-                workers += [] if message.method == Front.approve.__name__ else [worker]
+                workers += [] if message.method == Client.approve.__name__ else [worker]
             elif message is not None:
                 try:
                     tell(message)

@@ -4,7 +4,7 @@ import statistics
 from collections import deque
 
 from relaytune.clock import now
-from relaytune.config.families import Wiring
+from relaytune.config.groups import Wiring
 from relaytune.control.margins import margins
 from relaytune.control.model import Model
 from relaytune.control.response import responses
@@ -12,7 +12,7 @@ from relaytune.errors import Aborted
 from relaytune.formatting import number
 from relaytune.points import AUTO, CASCADE
 from relaytune.safety import steering
-from relaytune.safety.family import Keeper
+from relaytune.safety.group import LoopWorker
 from relaytune.safety.held_loop import HeldLoop
 from relaytune.safety.states import Alarm, Event
 
@@ -23,7 +23,7 @@ _RESTS = 0.15  # of a master's `setpoint_amplitude`: a larger error would pass f
 _AT_REST, _LONGEST_REST = 32, 1000  # samples
 _SETTLING = 3.0  # periods of a slave
 _LAST_SAMPLES = 16  # whose mean output holds it
-_ROOM_USED = 0.8  # of the way to a limit of the slave's output or PV
+_MARGIN_USED = 0.8  # of the way to a limit of the slave's output or PV
 _OVERSHOOT = 2.0  # the slave's PV, after a full reversal, in half-swings of its setpoint
 _LEAST_MOVE = 0.1  # of the master's amplitude
 
@@ -49,7 +49,7 @@ def check_can_close(master: HeldLoop, slave: HeldLoop) -> None:
         )
 
 
-def let_track(master: HeldLoop, slaves: list[Keeper]) -> None:
+def let_track(master: HeldLoop, slaves: list[LoopWorker]) -> None:
     """While a slave is open, its master's output may go with that slave's setpoint or PV."""
 
     def is_at(slave: HeldLoop, output: float) -> bool:
@@ -65,7 +65,7 @@ def let_track(master: HeldLoop, slaves: list[Keeper]) -> None:
     )
 
 
-def watch_for_wind_up(master: Keeper, slaves: list[Keeper]) -> None:
+def watch_for_wind_up(master: LoopWorker, slaves: list[LoopWorker]) -> None:
     """A master that stays in auto runs on over an open slave, which must then be closed on it."""
     loop, beyond = master.loop, deque[bool](maxlen=_IN_A_ROW)
 
@@ -91,23 +91,23 @@ def watch_for_wind_up(master: Keeper, slaves: list[Keeper]) -> None:
     master.also_check = check
 
 
-async def close_slave(keeper: Keeper, model: Model | None) -> None:
-    loop, mode = keeper.loop, _closed_mode(keeper.loop)
+async def close_slave(worker: LoopWorker, model: Model | None) -> None:
+    loop, mode = worker.loop, _closed_mode(worker.loop)
     if loop.values["mode"] != mode:
         await loop.patiently(lambda: steering.to_auto(loop, mode))
         if "setpoint" in loop.ownership.claims:  # the master leaves it wherever it likes
             loop.ownership.record("unknown", point="setpoint")
-    keeper.under_master = True
-    await settle(keeper, model)
+    worker.under_master = True
+    await settle(worker, model)
 
 
-async def resume_master(keeper: Keeper) -> None:
+async def resume_master(worker: LoopWorker) -> None:
     """Its slaves are closed, so its output is its own again. In auto, it first comes to rest."""
-    loop = keeper.loop
+    loop = worker.loop
     if loop.stays_in_auto and (reach := loop.config.experiment.setpoint_amplitude):
         errors = deque[float](maxlen=_AT_REST)
         for _ in range(_LONGEST_REST):
-            await keeper.wait_a_sample()
+            await worker.wait_a_sample()
             errors.append(loop.values["pv"] - loop.values["setpoint"])
             halves = list(errors)[: _AT_REST // 2], list(errors)[_AT_REST // 2 :]
             if (
@@ -121,20 +121,20 @@ async def resume_master(keeper: Keeper) -> None:
         await loop.patiently(lambda: steering.to_manual(loop, loop.ownership.output.found))
 
 
-async def settle(keeper: Keeper, model: Model | None) -> list[float]:
+async def settle(worker: LoopWorker, model: Model | None) -> list[float]:
     """Returns the slave's outputs meanwhile."""
-    loop, outputs = keeper.loop, list[float]()
+    loop, outputs = worker.loop, list[float]()
     end = now() + (_SETTLING * loop.config.scan.time_scale(model) if model else 0.0)
     while now() < end or len(outputs) < _LAST_SAMPLES:
-        await keeper.wait_a_sample()
+        await worker.wait_a_sample()
         outputs.append(loop.values["output"])
         await loop.pause(loop.config.loop.sample_time)
     return outputs
 
 
-async def note_where_it_rests(keeper: Keeper, model: Model | None) -> None:
+async def note_where_it_rests(worker: LoopWorker, model: Model | None) -> None:
     """Loads have moved on since it was found, so its old output would now be a bump."""
-    loop, outputs = keeper.loop, await settle(keeper, model)
+    loop, outputs = worker.loop, await settle(worker, model)
     if loop.ownership.found["mode"] == _closed_mode(loop) and not loop.stays_in_auto:
         low, high = loop.config.output.bounds
         resting = min(max(statistics.fmean(outputs[-_LAST_SAMPLES:]), low), high)
@@ -149,10 +149,10 @@ def bearable_amplitude(master: HeldLoop, slave: HeldLoop, model: Model | None) -
     if pid and model and margins(model, pid, scan).stable:
         output = responses(model, pid, scan).setpoint_output
         push = float(abs(2 * output - output[-1]).max())  # a reversal, from rest on the other side
-    room = min(abs(limit - slave.ownership.output.wanted) for limit in config.output.bounds)
-    move = min(room / max(push, 1e-300), config.pv.room(values["pv"]) / _OVERSHOOT)
+    margin = min(abs(limit - slave.ownership.output.wanted) for limit in config.output.bounds)
+    move = min(margin / max(push, 1e-300), config.pv.margin(values["pv"]) / _OVERSHOOT)
     least = _LEAST_MOVE * master.config.experiment.amplitude
-    return max(_ROOM_USED * move / wiring(master, slave).scale, least)
+    return max(_MARGIN_USED * move / wiring(master, slave).scale, least)
 
 
 def _closed_mode(slave: HeldLoop) -> float:

@@ -17,7 +17,7 @@ class Storage(Protocol):
     def stored(self, name: str, value: float) -> float: ...
 
 
-class Source(Protocol):
+class Readable(Protocol):
     """Every call has a deadline. The mode is in the codes of `points`, and a bad value is NaN."""
 
     config: Config
@@ -34,7 +34,7 @@ class Source(Protocol):
     async def read(self, names: Sequence[str]) -> Values: ...
 
 
-class Device(Source, Protocol):
+class Device(Readable, Protocol):
     @property
     def forgets_output(self) -> bool: ...
 

@@ -18,7 +18,7 @@ from relaytune.errors import Aborted
 from relaytune.formatting import number
 from relaytune.points import CLOSED, EXTRAS, Values
 from relaytune.safety.claim import Claim
-from relaytune.safety.device import Device, Source, Storage, listed
+from relaytune.safety.device import Device, Readable, Storage, listed
 
 _ROUNDING = 0.05  # the share of a setting that a device's rounding may change it by
 _GRID_ERROR = 1.005  # a design that sits on its bound passes it by this on another grid
@@ -57,7 +57,7 @@ def same_settings(held: Values, values: Values) -> bool:
     return all(Claim(x).matches(held.get(name, math.nan), x) for name, x in values.items())
 
 
-def check_same_loop(source: Source, run: str, device: str) -> None:
+def check_same_loop(source: Readable, run: str, device: str) -> None:
     if device != source.key:
         raise Aborted(
             f"{run} was made for another device: {device}. This config is for {source.key}."

@@ -111,7 +111,7 @@ class HeldLoop:
             response.Following(config, output),
             response.FirstResponse(config),
             response.LaterResponse(config),
-            response.Progress(config),
+            response.Approach(config),
             response.Retreat(config),
         ]
         if self.envelope.approach:

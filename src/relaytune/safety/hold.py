@@ -6,21 +6,21 @@ from contextlib import asynccontextmanager
 from relaytune.clock import Stop
 from relaytune.errors import Aborted
 from relaytune.points import SETTINGS, Values
-from relaytune.safety.device import Device, Source
+from relaytune.safety.device import Device, Readable
 from relaytune.safety.envelope import Envelope
 from relaytune.safety.held_loop import HeldLoop, Observers
-from relaytune.safety.journal import FORMAT, Contents, Journal
+from relaytune.safety.journal import FORMAT, Journal, JournalContents
 from relaytune.safety.lock import journal_path, left_behind, locked
+from relaytune.safety.outcome import Outcome
 from relaytune.safety.ownership import Ownership
 from relaytune.safety.preflight import trip
 from relaytune.safety.restore import hand_back
-from relaytune.safety.verdict import Verdict
 
-LeftBehind = tuple[Contents | None, list[Contents]]
+LeftBehind = tuple[JournalContents | None, list[JournalContents]]
 
 
 @asynccontextmanager
-async def reserved(device: Source) -> AsyncIterator[LeftBehind]:
+async def reserved(device: Readable) -> AsyncIterator[LeftBehind]:
     """No other run may use the loop meanwhile. Gives its open journal, and other loops'."""
     if device.simulated:
         yield None, []
@@ -30,7 +30,7 @@ async def reserved(device: Source) -> AsyncIterator[LeftBehind]:
         yield left_behind(keys)
 
 
-def check_not_left_behind(device: Device, own: Contents | None) -> None:
+def check_not_left_behind(device: Device, own: JournalContents | None) -> None:
     """A loop that a trip parked, and whose run said so, holds nothing of ours to undo."""
     if own and not (own.entries and own.entries[-1]["event"] == "reported"):
         raise Aborted(
@@ -39,7 +39,7 @@ def check_not_left_behind(device: Device, own: Contents | None) -> None:
         )
 
 
-async def hold(loop: HeldLoop, run: str, work: Callable[[], Awaitable[None]]) -> Verdict:
+async def hold(loop: HeldLoop, run: str, work: Callable[[], Awaitable[None]]) -> Outcome:
     """However `work` ends, the loop goes back: nothing else cleans up."""
     try:
         await work()
@@ -81,15 +81,15 @@ async def take_stock(
     return HeldLoop(device, ownership, envelope, snapshot, stop, observers, found_tripped=tripped)
 
 
-async def release(loop: HeldLoop, run: str) -> Verdict:
+async def release(loop: HeldLoop, run: str) -> Outcome:
     return close(loop, run, await hand_back(loop))
 
 
-def close(loop: HeldLoop, run: str, verdict: Verdict) -> Verdict:
+def close(loop: HeldLoop, run: str, outcome: Outcome) -> Outcome:
     """A journal that saw settings change is kept when it closes, since it holds the old ones."""
     ownership = loop.ownership
-    if verdict.status != "unsafe":
+    if outcome.status != "unsafe":
         ownership.journal.close(run if ownership.sent & set(SETTINGS) else None)
-    elif verdict.parked:
+    elif outcome.parked:
         ownership.record("reported")
-    return verdict
+    return outcome

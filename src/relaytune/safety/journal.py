@@ -94,7 +94,7 @@ def closed_path(path: Path, run: str) -> Path:
 
 
 @dataclass
-class Contents:
+class JournalContents:
     """`found` is the first entry: the loop's names, its values, and what its points mean."""
 
     path: Path
@@ -108,12 +108,12 @@ class Contents:
         return {self.found["device"], *self.found.get("aliases", ())} if self.found else set()
 
 
-def read_journal(path: Path) -> Contents:
-    contents = Contents(path)
+def read_journal(path: Path) -> JournalContents:
+    contents = JournalContents(path)
     try:
         text = path.read_text(encoding="utf-8-sig", errors="replace")
     except OSError:
-        return Contents(path, damaged=True)
+        return JournalContents(path, damaged=True)
     for line in filter(None, map(str.strip, text.splitlines())):
         try:
             entry = json.loads(line)
@@ -131,7 +131,7 @@ def read_journal(path: Path) -> Contents:
     return contents
 
 
-def _add(contents: Contents, entry: Entry) -> None:
+def _add(contents: JournalContents, entry: Entry) -> None:
     entries = _from_format_1(contents, entry) if contents.found.get("format") == 1 else [entry]
     for each in entries:
         numbers = [*(each[k] for k in _NUMBERS if k in each), *each.get("values", {}).values()]
@@ -147,7 +147,7 @@ def _add(contents: Contents, entry: Entry) -> None:
         contents.found = entry
 
 
-def _from_format_1(contents: Contents, entry: Entry) -> list[Entry]:
+def _from_format_1(contents: JournalContents, entry: Entry) -> list[Entry]:
     """Format 1 left out which write was refused, what a commit kept, and a transfer's bump."""
     writes = (each for each in reversed(contents.entries) if each["event"] == "write")
     match entry:

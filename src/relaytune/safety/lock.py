@@ -14,7 +14,7 @@ from platformdirs import user_state_path
 
 from relaytune.clock import now
 from relaytune.errors import Aborted
-from relaytune.safety.journal import Contents, read_journal
+from relaytune.safety.journal import JournalContents, read_journal
 
 WAIT = 1.0  # seconds: Windows releases the lock of a dead process late
 _POLL = 0.02  # seconds
@@ -70,7 +70,7 @@ def _holder(file: Path) -> str:
         return "another process"
 
 
-def left_behind(keys: list[str]) -> tuple[Contents | None, list[Contents]]:
+def left_behind(keys: list[str]) -> tuple[JournalContents | None, list[JournalContents]]:
     """This loop's open journal, and the others that no run holds. The caller holds this loop."""
     own, others, paths = None, [], set(map(journal_path, keys))
     for path in sorted(state_folder().glob("*.journal")):

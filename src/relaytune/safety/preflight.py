@@ -32,7 +32,7 @@ _ASKINGS = 10  # a noisy output may need several; a loop that changed after each
 DRIFT = 0.5  # amplitudes that a controller may move the output while the person reads
 _TRIAL_STEP = 0.25  # of the PV's room: the most that a trial steps by default, or may drift first
 _TRIAL_LOAD = 2 / 3  # amplitudes: the trial's third, and as much again that rounding may add
-_SETPOINT_ROOM = 0.6  # of the way to a limit of the PV, which will overshoot its setpoint
+_SETPOINT_MARGIN = 0.6  # of the way to a limit of the PV, which will overshoot its setpoint
 _IN_FORCE = 2.0  # setpoint amplitudes: a slave that is further off is not following that setpoint
 
 
@@ -167,7 +167,7 @@ def way_home(config: Config, values: Values) -> float | None:
 
 
 def _setpoint_range(config: Config, setpoint: float) -> Range:
-    low, high = (setpoint + _SETPOINT_ROOM * (limit - setpoint) for limit in config.pv.bounds)
+    low, high = (setpoint + _SETPOINT_MARGIN * (limit - setpoint) for limit in config.pv.bounds)
     return around(setpoint, config.experiment.setpoint_amplitude or math.inf, (low, high))
 
 
@@ -228,7 +228,7 @@ def for_trial(
             f"A `--step` of {number(step, unit)} would take the setpoint to "
             f"{number(level + step, unit)}, outside `pv.limits`. Use a smaller one."
         )
-    margin, test = _TRIAL_STEP * config.pv.room(level), for_test(config, values)
+    margin, test = _TRIAL_STEP * config.pv.margin(level), for_test(config, values)
     ends = (level - margin, level + margin) if step is None else (level, level + step)
     ranges = test.ranges | _settings(config, values, new or {})
     if config.stays_in_auto:

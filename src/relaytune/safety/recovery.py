@@ -13,16 +13,16 @@ from relaytune.driver import DriverError
 from relaytune.errors import Aborted, Status
 from relaytune.formatting import printable, quoted
 from relaytune.points import AUTO, CLOSED, MANUAL, SETTINGS, Values
-from relaytune.safety.as_one import settle_with_partners
 from relaytune.safety.claim import Claim
 from relaytune.safety.device import Device
 from relaytune.safety.envelope import ANY, Envelope, around
 from relaytune.safety.held_loop import RETRY_PAUSE, HeldLoop, Observers, explain
 from relaytune.safety.hold import release
-from relaytune.safety.journal import Contents, Journal, closed_path, read_journal
+from relaytune.safety.journal import Journal, JournalContents, closed_path, read_journal
 from relaytune.safety.lock import journal_path, left_behind, locked
+from relaytune.safety.outcome import Outcome, found_and_now, kept_all_the_same
 from relaytune.safety.ownership import Ownership
-from relaytune.safety.verdict import Verdict, found_and_now, kept_all_the_same
+from relaytune.safety.transaction import settle_with_partners
 
 Way = Literal["mend", "as-found", "as-is"]
 _LOCK_WAIT = 5.0  # seconds for the lock of an engine that has just been killed
@@ -46,7 +46,7 @@ class Recovery:
     def config(self) -> Config:
         return self.device.config
 
-    async def run(self) -> Verdict:
+    async def run(self) -> Outcome:
         if self.device.simulated:
             return self._nothing_to_do()
         try:
@@ -57,20 +57,20 @@ class Recovery:
                 own = read_journal(self.journal) if self.journal else own
                 others = [other for other in others if not own or other.path != own.path]
                 others = [other for other in others if not other.keys & self.siblings]
-                verdict = await (self._from(own) if own else self._without(others))
+                outcome = await (self._from(own) if own else self._without(others))
         except Aborted as error:
-            return Verdict("unsafe", f"The recovery did not run. {error}")
-        return replace(verdict, warnings=[*verdict.warnings, *map(described, others)])
+            return Outcome("unsafe", f"The recovery did not run. {error}")
+        return replace(outcome, warnings=[*outcome.warnings, *map(described, others)])
 
-    async def after_the_death_of(self, run: str) -> Verdict:
-        verdict = await self._stand_in_for(run)
-        status: Status = "aborted" if verdict.status == "ok" else verdict.status
+    async def after_the_death_of(self, run: str) -> Outcome:
+        outcome = await self._stand_in_for(run)
+        status: Status = "aborted" if outcome.status == "ok" else outcome.status
         cause = "The engine process died or hung."
-        kept = f" {kept_all_the_same(self.config, verdict.kept)}" if verdict.kept else ""
-        message = f"{cause} {verdict.message}{kept}"
-        return replace(verdict, status=status, message=message, cause=cause)
+        kept = f" {kept_all_the_same(self.config, outcome.kept)}" if outcome.kept else ""
+        message = f"{cause} {outcome.message}{kept}"
+        return replace(outcome, status=status, message=message, cause=cause)
 
-    async def _stand_in_for(self, run: str) -> Verdict:
+    async def _stand_in_for(self, run: str) -> Outcome:
         """The run's own journal alone. If it is closed, its hand-back had a last reading."""
         path = journal_path(self.device.key)
         try:
@@ -79,15 +79,15 @@ class Recovery:
                 if own and own.found.get("run", run) == run:
                     return await self._from(own)
         except Aborted as error:
-            return Verdict(
+            return Outcome(
                 "unsafe", f"The loop could not be put back. {error} Then run `relaytune recover`."
             )
         closed = read_journal(closed_path(path, run))
         kept = self._replayed(closed, Journal()).new_settings if closed.found else None
-        return Verdict("ok", "It had left nothing to put back.", kept=kept)
+        return Outcome("ok", "It had left nothing to put back.", kept=kept)
 
-    def _nothing_to_do(self) -> Verdict:
-        return Verdict("ok", f"No run has left {self.config.loop.name} behind: nothing to do.")
+    def _nothing_to_do(self) -> Outcome:
+        return Outcome("ok", f"No run has left {self.config.loop.name} behind: nothing to do.")
 
     async def _read(self) -> Values | None:
         deadline = now() + self.config.driver.restore_within
@@ -100,7 +100,7 @@ class Recovery:
                     return None
             await asyncio.sleep(RETRY_PAUSE)
 
-    async def _without(self, others: list[Contents]) -> Verdict:
+    async def _without(self, others: list[JournalContents]) -> Outcome:
         """One of the other journals may be this loop's, so it must be seen to be in order."""
         if not others:
             return self._nothing_to_do()
@@ -110,7 +110,7 @@ class Recovery:
         if values and in_order and all(self._reads_as_found(other, values) for other in alike):
             return self._nothing_to_do()
         found = alike[0].found.get("values") if alike else None
-        return Verdict(
+        return Outcome(
             "unsafe",
             f"{self.config.loop.name} has no journal under {self.device.key}, but may have one "
             f"under another name. {found_and_now(self.config, found, values)} "
@@ -118,32 +118,32 @@ class Recovery:
             "with this config and `--journal FILE`.",
         )
 
-    def _is_alike(self, other: Contents) -> bool:
+    def _is_alike(self, other: JournalContents) -> bool:
         if not other.found:
             return False
         output = self.device.key.partition(", ")[2]
         same_output = other.found["device"].partition(", ")[2] == output
         return bool(same_output or other.found["loop"] == self.config.loop.name)
 
-    def _reads_as_found(self, other: Contents, values: Values) -> bool:
+    def _reads_as_found(self, other: JournalContents, values: Values) -> bool:
         wanted = self._replayed(other, Journal()).wanted
         names = [
             n for n in wanted if n in values and (n != "output" or values.get("mode") not in CLOSED)
         ]
         return all(Claim(wanted[n]).matches(values[n], wanted[n]) for n in names)
 
-    def _replayed(self, contents: Contents, journal: Journal) -> Ownership:
+    def _replayed(self, contents: JournalContents, journal: Journal) -> Ownership:
         ownership = Ownership(self.config, journal, contents.found["values"])
         ownership.replay(contents.entries)
         return ownership
 
-    async def _from(self, contents: Contents) -> Verdict:
+    async def _from(self, contents: JournalContents) -> Outcome:
         journal, run = Journal(contents.path), str(contents.found.get("run", "earlier"))
         found = contents.found.get("values")
         if self.way == "as-is":
             self.confirm(None, {})
             journal.close(run)
-            return Verdict(
+            return Outcome(
                 "ok", f"{self.config.loop.name} was left as it is, and its journal closed."
             )
         values = await self._read()
@@ -151,15 +151,15 @@ class Recovery:
         if problem := self._unusable(contents):
             if not contents.found and self._was_mended_by_hand(contents, journal, values):
                 journal.close(run)
-                return Verdict("ok", f"A person has put the loop back in auto. {state}")
-            return Verdict(
+                return Outcome("ok", f"A person has put the loop back in auto. {state}")
+            return Outcome(
                 "unsafe",
                 f"{problem} {state} The journal is kept. Once the loop is as it should be, "
                 "`relaytune recover --as-is` with this config closes it.",
             )
         ownership = self._replayed(contents, journal)
         if values is None:
-            return Verdict(
+            return Outcome(
                 "unsafe",
                 f"{self.config.loop.name} could NOT be put back. {state} Run `relaytune check` "
                 "with this config, and `relaytune recover` again once the device answers.",
@@ -172,7 +172,7 @@ class Recovery:
             wanted = {name: value for name, value in wanted.items() if name not in theirs}
         wanted |= {point: home for point, (home, _) in ownership.borrowed.items()}
         if wanted.get("mode") in CLOSED and await self._is_still_frozen(ownership, values):
-            return Verdict(
+            return Outcome(
                 "unsafe",
                 f"The PV of {self.config.loop.name} is still frozen, so the loop was not put back "
                 f"in auto. {state} Mend the sensor, and run this again.",
@@ -180,7 +180,7 @@ class Recovery:
         try:
             self.confirm(values, wanted)
         except Aborted as error:
-            return Verdict("unsafe", f"{error} The loop is as the earlier run left it. {state}")
+            return Outcome("unsafe", f"{error} The loop is as the earlier run left it. {state}")
         return await release(self._hold(contents, ownership, values), run)
 
     async def _is_still_frozen(self, ownership: Ownership, values: Values) -> bool:
@@ -192,12 +192,12 @@ class Recovery:
             values = await self._read() or values
         return True
 
-    def _describe(self, contents: Contents) -> None:
+    def _describe(self, contents: JournalContents) -> None:
         """The block's scan and its manual gain are the run's, and every point stays in view."""
         controller = self.config.as_read(contents.found.get("traits", {})).controller
         self.device.config = self.config.model_copy(update={"controller": controller})
 
-    def _unusable(self, contents: Contents) -> str | None:
+    def _unusable(self, contents: JournalContents) -> str | None:
         path, found = quoted(str(contents.path)), contents.found
         if contents.newer:
             return f"The journal {path} was written by a newer relaytune. Use that one."
@@ -211,14 +211,16 @@ class Recovery:
         return None
 
     @staticmethod
-    def _was_mended_by_hand(contents: Contents, journal: Journal, values: Values | None) -> bool:
+    def _was_mended_by_hand(
+        contents: JournalContents, journal: Journal, values: Values | None
+    ) -> bool:
         """It is in auto now, and an earlier recovery saw it in manual."""
         noticed = any(entry["event"] == "noticed" for entry in contents.entries)
         if values and values.get("mode") == MANUAL and not noticed:
             journal.append({"event": "noticed"}, sync=True)
         return noticed and values is not None and values.get("mode") in CLOSED
 
-    def _hold(self, contents: Contents, ownership: Ownership, values: Values) -> HeldLoop:
+    def _hold(self, contents: JournalContents, ownership: Ownership, values: Values) -> HeldLoop:
         config = self.config
         if self.way == "as-found":
             ownership.record("reclaim")
@@ -244,7 +246,7 @@ def _unparked(ownership: Ownership) -> Values:
     return {name: value for name, value in ownership.found.items() if name not in SETTINGS}
 
 
-def described(contents: Contents) -> str:
+def described(contents: JournalContents) -> str:
     path, found = quoted(str(contents.path)), contents.found
     what = f"{found['loop']}, at {found['device']}" if found else "a loop that it does not name"
     return printable(f"The journal {path} is open, for {what}.")

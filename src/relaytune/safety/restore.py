@@ -11,9 +11,9 @@ from relaytune.formatting import number
 from relaytune.points import AUTO, CASCADE, CLOSED, MANUAL, SETTINGS, Values, mode_name
 from relaytune.safety import sequences, steering
 from relaytune.safety.held_loop import RETRY_PAUSE, HeldLoop
+from relaytune.safety.outcome import Outcome, astray, judge, only_in_manual, untouched
 from relaytune.safety.preflight import trip
 from relaytune.safety.states import Alarm, Owner
-from relaytune.safety.verdict import Verdict, astray, judge, only_in_manual, untouched
 
 _REFUSAL_PAUSE = 0.5  # seconds before a refused write is tried again
 _FIRST_SCANS = 1.5  # of the controller, after which a bump on the return to auto shows
@@ -21,7 +21,7 @@ _LONGEST_WAIT = 0.3  # seconds: a slow scan must not hold up Ctrl-C
 _SECOND_LOOK = 2.0  # seconds, at the most, for a setpoint that was taken from us to change again
 
 
-async def hand_back(loop: HeldLoop, *, plant_moved: bool = False) -> Verdict:
+async def hand_back(loop: HeldLoop, *, plant_moved: bool = False) -> Outcome:
     """Tries until `driver.restore_within` after its first failure. It ends on a last reading.
 
     With `plant_moved`, a loop that we never wrote to may still have tripped on another's moves.

@@ -9,7 +9,7 @@ from collections.abc import Awaitable, Callable, Sequence
 from functools import partial
 
 from relaytune.clock import now
-from relaytune.config.logic import Step
+from relaytune.config.logic import CommandStep
 from relaytune.driver import Refused
 from relaytune.points import MANUAL, SETTINGS
 from relaytune.safety.claim import Claim
@@ -46,7 +46,7 @@ async def tidy(loop: HeldLoop) -> None:
         loop.ownership.record("return", point=point)
 
 
-async def _command(loop: HeldLoop, steps: Sequence[Step], mode: float) -> None:
+async def _command(loop: HeldLoop, steps: Sequence[CommandStep], mode: float) -> None:
     for step in steps:
         if step.pulse:
             await _pulse(loop, step.pulse, mode if step is steps[-1] else None)

@@ -19,7 +19,7 @@ from relaytune.config.file import dump_config, load_config
 from relaytune.config.loop import Config
 from relaytune.control.model import Reals
 from relaytune.errors import Invalid
-from relaytune.store.evidence import Evidence
+from relaytune.store.fit_file import FitFile
 from relaytune.store.result import FORMAT, Part, Result
 from relaytune.store.whole_rows import WholeRows
 from relaytune.text_file import decode, read_bytes
@@ -83,7 +83,7 @@ class RunFolder:
     def save_result(self, result: Result) -> None:
         self.save_text("result.json", result.model_dump_json(indent=2) + "\n")
 
-    def save_evidence(self, evidence: Evidence) -> None:
+    def save_evidence(self, evidence: FitFile) -> None:
         self.save_text("fit.json", evidence.model_dump_json())
 
     def save_text(self, name: str, text: str) -> None:
@@ -120,8 +120,8 @@ class RunFolder:
             raise Invalid(f"{self.path}: was written by a newer relaytune. Use that one.")
         return result
 
-    def evidence(self) -> Evidence:
-        return self._load("fit.json", Evidence) if (self.path / "fit.json").exists() else Evidence()
+    def evidence(self) -> FitFile:
+        return self._load("fit.json", FitFile) if (self.path / "fit.json").exists() else FitFile()
 
     @property
     def log(self) -> Path:

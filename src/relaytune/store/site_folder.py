@@ -5,8 +5,8 @@ from pathlib import Path
 
 import tomli_w
 
-from relaytune.config.families import Site
 from relaytune.config.file import read_tables
+from relaytune.config.groups import Site
 from relaytune.config.site import load_site, site_tables
 from relaytune.errors import Invalid
 from relaytune.store.result import SiteResult

@@ -9,7 +9,7 @@ import numpy as np
 
 from relaytune.errors import Invalid
 from relaytune.formatting import duration, printable, rounded
-from relaytune.identify.thinning import keep_peaks
+from relaytune.identify.thinning import keep_extremes
 from relaytune.logs.export import Export, read_export
 from relaytune.logs.log import Selection, chosen_signals
 from relaytune.logs.loops import loops_in
@@ -98,5 +98,5 @@ def _curve(signal: Signal, first: float, start: float, end: float) -> dict[str, 
     time, values = signal.time[known], signal.values[known]
     low, high = np.searchsorted(time, [start, end])
     shown = slice(max(low - 1, 0), high + 1)
-    kept = keep_peaks(values[shown], _POINTS)
+    kept = keep_extremes(values[shown], _POINTS)
     return {"x": (time[shown][kept] - first).round(6).tolist(), "y": rounded(values[shown][kept])}

@@ -8,7 +8,7 @@ from relaytune.control.margins import margins
 from relaytune.control.model import Reals
 from relaytune.control.pid import Scan
 from relaytune.formatting import duration, number, printable
-from relaytune.identify.thinning import keep_peaks
+from relaytune.identify.thinning import keep_extremes
 from relaytune.store.result import Result, SiteResult, single
 from relaytune.store.survey import SurveyResult
 from relaytune.views import survey, tables
@@ -108,7 +108,7 @@ def _panel(curves: Curves, lead: str, unit: str) -> dict[str, Any] | None:
     start, span, low, height = times.min(), np.ptp(times) or 1, values.min(), np.ptp(values) or 1
     lines = {}
     for name, (x, y) in known.items():
-        kept = keep_peaks(y, _POINTS)
+        kept = keep_extremes(y, _POINTS)
         points = zip((x[kept] - start) / span, 1 - (y[kept] - low) / height, strict=True)
         lines[name] = " ".join(f"{a:.4f},{b:.3f}" for a, b in points)
     title = f"{lead}{' and '.join(known)}, over {duration(span)}"

@@ -10,7 +10,7 @@ from markupsafe import Markup, escape
 
 from relaytune.control.model import Reals
 from relaytune.formatting import duration, rounded
-from relaytune.identify.thinning import keep_peaks
+from relaytune.identify.thinning import keep_extremes
 
 ASSETS = Path(__file__).with_name("assets")
 
@@ -45,7 +45,7 @@ def asset(name: str, *more: Path) -> Path:
 
 def series(x: Reals, y: Reals, most: int = 4000) -> dict[str, list[float | None]]:
     """Thinned without losing its peaks, and rounded to what a plot can show."""
-    kept = keep_peaks(y, most)
+    kept = keep_extremes(y, most)
     return {"x": rounded(x[kept]), "y": rounded(y[kept])}
 
 

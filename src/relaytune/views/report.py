@@ -15,7 +15,7 @@ from relaytune.jobs.job import Job
 from relaytune.jobs.offer import offered, old_against_new
 from relaytune.jobs.site_stored import present_result
 from relaytune.points import mode_name
-from relaytune.store.evidence import Evidence
+from relaytune.store.fit_file import FitFile
 from relaytune.store.result import LoopPart, Result, SiteResult, WritePart
 from relaytune.store.run_folder import RunFolder
 from relaytune.store.site_folder import SiteFolder
@@ -128,7 +128,7 @@ def _gain_curve(result: Result) -> dict[str, Any]:
     return {"x": [row.output for row in rows], "y": list(map(float, gains)), "name": name}
 
 
-def _curve(evidence: Evidence, values: Sequence[float | None]) -> dict[str, list[float | None]]:
+def _curve(evidence: FitFile, values: Sequence[float | None]) -> dict[str, list[float | None]]:
     return series(
         np.array(evidence.time[: len(values)]), np.array(values[: len(evidence.time)], dtype=float)
     )
@@ -139,7 +139,7 @@ def _write_row(write: WritePart) -> tuple[str, str, str]:
     return duration(write.time), write.point, value
 
 
-def _predictions(result: Result, evidence: Evidence, config: Config | None) -> dict[str, Any]:
+def _predictions(result: Result, evidence: FitFile, config: Config | None) -> dict[str, Any]:
     if not (result.model and result.settings and result.design):
         return {"chosen": None, "old": None, "slider": []}
     pid, held = result.settings.pid, result.device.old if result.device else None

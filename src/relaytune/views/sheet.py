@@ -17,7 +17,7 @@ State = dict[str, float | str | None]
 _OF_A_STATE = ("mode", "pv", "setpoint", "output", *SETTINGS)
 
 
-class Line(NamedTuple):
+class SheetRow(NamedTuple):
     name: str
     tone: str
     verdict: str
@@ -33,11 +33,11 @@ class Line(NamedTuple):
     report: str  # from the site's folder; empty if there is none
 
 
-def line(result: Result) -> Line:
+def line(result: Result) -> SheetRow:
     device, peak = result.device, _peak(result)
     proposed = device.new if device and not (result.written or objection(result)) else None
     folder = Path(result.folder or "")
-    return Line(
+    return SheetRow(
         result.loop.name if result.loop else "",
         *verdict(result),
         result.message or objection(result) or "",
@@ -87,7 +87,7 @@ def sheet_of(result: SiteResult) -> dict[str, Any]:
     return {"result": result, "lines": lines, "verdict": verdict(result), "step": next_step(result)}
 
 
-def _csv(result: SiteResult, lines: list[Line]) -> str:
+def _csv(result: SiteResult, lines: list[SheetRow]) -> str:
     """With a byte order mark, by which Excel knows UTF-8."""
     rows: list[dict[str, object]] = []
     for loop, words in zip(result.loops, lines, strict=True):

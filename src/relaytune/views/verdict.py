@@ -15,58 +15,58 @@ from relaytune.store.site_folder import SiteFolder
 _DIFFERENT = 1.15  # times the error or the peak: less is within what a model can tell
 
 
-class Verdict(NamedTuple):
+class Headline(NamedTuple):
     tone: Status
     text: str
 
 
-class Step(NamedTuple):
+class NextStep(NamedTuple):
     text: str
     command: str
 
 
-def verdict(result: Result) -> Verdict:
+def verdict(result: Result) -> Headline:
     if result.status == "unsafe":
-        return Verdict("unsafe", "A person must act now")
+        return Headline("unsafe", "A person must act now")
     if isinstance(result, SiteResult):
         return _of_a_site(result)
     device, trial = result.device, result.verification
     if device and device.pending:
-        return Verdict("unsafe", "A write was cut off: the device may hold either set, or a mix")
+        return Headline("unsafe", "A write was cut off: the device may hold either set, or a mix")
     # A stored run that `apply` or `rollback` has used since is past the way that it ended.
     done = result.status == "ok" or bool(device and device.changes and result.method)
     if trial and not trial.passed:
-        return Verdict("aborted", "The settings failed their trial")
+        return Headline("aborted", "The settings failed their trial")
     if rolled_back(result):
-        return Verdict("ok" if done else "aborted", "The old settings were put back")
+        return Headline("ok" if done else "aborted", "The old settings were put back")
     if result.written and done:
-        return Verdict("ok", "The settings were written and read back")
+        return Headline("ok", "The settings were written and read back")
     if result.written:
-        return Verdict("aborted", "Stopped, after the settings were written")
+        return Headline("aborted", "Stopped, after the settings were written")
     if objection(result):
-        return Verdict("aborted", "The new settings are not fit to be written")
+        return Headline("aborted", "The new settings are not fit to be written")
     if not done:
-        return Verdict("aborted", "Stopped without a result to use")
+        return Headline("aborted", "Stopped without a result to use")
     if trial:
         out = ", and were taken out again" * _were_lent(result)
-        return Verdict("ok", f"The settings passed their trial{out}")
-    return Verdict(
+        return Headline("ok", f"The settings passed their trial{out}")
+    return Headline(
         "ok", "Settings designed; nothing was written" if result.settings else "In order"
     )
 
 
-def _of_a_site(result: SiteResult) -> Verdict:
+def _of_a_site(result: SiteResult) -> Headline:
     tones = [verdict(loop).tone for loop in result.loops]
     loops = f"{tones.count('ok')} of {len(tones)} loop{'s' * (len(tones) > 1)}"
     tone: Status = "unsafe" if "unsafe" in tones else "aborted" if "aborted" in tones else "ok"
     if not any(loop.device and loop.device.found for loop in result.loops):
         begun = "ok" in tones or any(loop.check for loop in result.loops)
-        return Verdict(tone, f"{loops} in order" if begun else "Stopped, with no loop taken")
+        return Headline(tone, f"{loops} in order" if begun else "Stopped, with no loop taken")
     undone = sum(map(rolled_back, result.loops))
     written = sum(loop.written and not rolled_back(loop) for loop in result.loops)
     changes = [f"settings were written to {written or 'none'}"] * bool(written or not undone)
     changes += [f"{undone} rolled back"] * bool(undone)
-    return Verdict(tone, f"{loops} done; {', and '.join(changes)}")
+    return Headline(tone, f"{loops} done; {', and '.join(changes)}")
 
 
 def rolled_back(result: Result) -> bool:
@@ -148,42 +148,52 @@ def as_named(run: Result) -> str:
     return quoted(str(folder))
 
 
-def next_step(result: Result) -> Step | None:
+def next_step(result: Result) -> NextStep | None:
     """For a run that has a folder."""
     if not result.folder:
         return None
     config, run = _config(result), as_named(result)
     if verdict(result).tone == "unsafe":
         text = "See to the loop first. Then have relaytune check it, and put back what is left"
-        return Step(text, f"relaytune recover {config}")
+        return NextStep(text, f"relaytune recover {config}")
     if isinstance(result, SiteResult):
         return _for_a_site(result, config, run)
     if result.verification or result.tried or _is_a_trial(result):
         return _after_a_trial(result, config)
     if result.written:
         text = "Watch the loop. If it does worse than before, put the old settings back"
-        return Step(text, f"relaytune rollback {run}" + f" --config {config}" * bool(result.log))
+        return NextStep(
+            text, f"relaytune rollback {run}" + f" --config {config}" * bool(result.log)
+        )
     if rolled_back(result):
         return _calmer(quoted(str(Path(result.folder).parent) if result.pair else result.folder))
     if objection(result) and result.settings and result.settings.rule != "optimal":
-        return Step(
+        return NextStep(
             "See the settings that keep the margin",
             f"relaytune design {quoted(result.folder)} --rule optimal",
         )
     if result.log:
         return _after_a_fit(result, run)
     if objection(result):
-        return Step("Mend what is named above, and check the config", f"relaytune check {config}")
+        return NextStep(
+            "Mend what is named above, and check the config", f"relaytune check {config}"
+        )
     if result.status != "ok":
         method = f" --method {result.method}" if result.method not in (None, "auto") else ""
-        return Step("When the cause is mended, test again", f"relaytune tune {config}{method}")
+        return NextStep("When the cause is mended, test again", f"relaytune tune {config}{method}")
     if result.pair or result.assumes or result.schedule or run != quoted(result.folder):
-        return Step("Write the new settings", f"relaytune apply {run}") if result.settings else None
-    return Step("Try the new settings in closed loop", f"relaytune verify {config} {run}")
+        return (
+            NextStep("Write the new settings", f"relaytune apply {run}")
+            if result.settings
+            else None
+        )
+    return NextStep("Try the new settings in closed loop", f"relaytune verify {config} {run}")
 
 
-def _calmer(run: str) -> Step:
-    return Step("To try other settings, see the calmer ones", f"relaytune design {run} --ms 1.3")
+def _calmer(run: str) -> NextStep:
+    return NextStep(
+        "To try other settings, see the calmer ones", f"relaytune design {run} --ms 1.3"
+    )
 
 
 def _config(result: Result) -> str:
@@ -198,20 +208,20 @@ def _is_a_trial(result: Result) -> bool:
     return bool(result.settings and result.settings.rule == "given")
 
 
-def _for_a_site(result: SiteResult, config: str, run: str) -> Step:
+def _for_a_site(result: SiteResult, config: str, run: str) -> NextStep:
     with suppress(RelaytuneError):  # an `apply` that was declined leaves the run as good as it was
         result = present_result(SiteFolder(Path(result.folder or "")))
     if any(loop.written for loop in result.loops):
         text = "Watch the loops. If they do worse than before, put the old settings back"
-        return Step(text, f"relaytune rollback {run}")
+        return NextStep(text, f"relaytune rollback {run}")
     if any(map(rolled_back, result.loops)):
         return _calmer(run)
     if any(loop.settings and verdict(loop).tone == "ok" for loop in result.loops):
-        return Step("Write the new settings", f"relaytune apply {run}")
-    return Step("When the causes are mended, test again", f"relaytune tune {config}")
+        return NextStep("Write the new settings", f"relaytune apply {run}")
+    return NextStep("When the causes are mended, test again", f"relaytune tune {config}")
 
 
-def _after_a_trial(result: Result, config: str) -> Step:
+def _after_a_trial(result: Result, config: str) -> NextStep:
     trial, tried = result.verification, RunFolder(Path(result.folder or "")).locate(result.tried)
     source = tried and quoted(str(tried))
     flags = "".join(f" --{k.replace('_', '-')} {x}" for k, x in result.tried_with.items())
@@ -219,20 +229,22 @@ def _after_a_trial(result: Result, config: str) -> Step:
         pid = result.settings
         typed = f" --kc {pid.kc:.6g} --ti {pid.ti:.6g} --td {pid.td:.6g}" if pid and pid.ti else ""
         what = f" {source}{flags}" if source else typed
-        return Step("When the cause is mended, try again", f"relaytune verify {config}{what}")
+        return NextStep("When the cause is mended, try again", f"relaytune verify {config}{what}")
     if trial.rollback_advised and source:
-        return Step("Put the old settings back", f"relaytune rollback {source} --config {config}")
+        return NextStep(
+            "Put the old settings back", f"relaytune rollback {source} --config {config}"
+        )
     if not trial.passed:
-        return Step("Follow the diagnosis, and then test again", f"relaytune tune {config}")
+        return NextStep("Follow the diagnosis, and then test again", f"relaytune tune {config}")
     if (newer := written_since(result)) and (step := next_step(newer)):
         return step
     if source and _were_lent(result):
         command = f"relaytune apply {source} --config {config}{flags}"
-        return Step("Write them, to stay", command)
+        return NextStep("Write them, to stay", command)
     held = result.device and result.device.old and not _were_lent(result)
     text = "The device has them already" if held else "Type them into the controller"
     command = f"relaytune record {config} --for 1h --out after.csv"
-    return Step(f"{text}. To see how the loop does from here on, record it", command)
+    return NextStep(f"{text}. To see how the loop does from here on, record it", command)
 
 
 def written_since(trial: Result) -> Result | None:
@@ -244,11 +256,11 @@ def written_since(trial: Result) -> Result | None:
     return None
 
 
-def _after_a_fit(result: Result, run: str) -> Step:
+def _after_a_fit(result: Result, run: str) -> NextStep:
     if result.status != "ok" or objection(result):
-        return Step("Plot the log, and pick a stretch with clear moves", "relaytune ui")
+        return NextStep("Plot the log, and pick a stretch with clear moves", "relaytune ui")
     text = (
         "Type the settings in, in your controller's form; or describe the loop in a file, so that "
         f"`relaytune verify loop.toml {run}` can try them"
     )
-    return Step(text, "relaytune init modbus loop.toml")
+    return NextStep(text, "relaytune init modbus loop.toml")

@@ -9,8 +9,8 @@ from pathlib import Path
 from typing import Any
 
 from relaytune import fence
-from relaytune.config.families import Site
 from relaytune.config.file import make_driver, read_tables
+from relaytune.config.groups import Site
 from relaytune.config.loop import Config
 from relaytune.config.site import is_a_site, parse_loop_or_site
 from relaytune.driver import Driver
@@ -29,7 +29,7 @@ _OUR_TABLES = {"loop", "site", "driver", "pv", "cascade", "interacting"}
 
 
 @dataclass(frozen=True)
-class Loop:
+class LoopFile:
     """`config` is None where there is a `problem`."""
 
     file: Path
@@ -69,14 +69,14 @@ class Described:
 
     file: Path
     name: str
-    loops: list[Loop]
+    loops: list[LoopFile]
     is_site: bool = False
     site: Site | None = None
     problem: str = ""
 
 
 @dataclass
-class Contents:
+class FolderContents:
     configs: list[Path] = field(default_factory=list)
     folders: list[Path] = field(default_factory=list)  # of runs
     logs: list[Path] = field(default_factory=list)
@@ -89,7 +89,7 @@ class Contents:
         members = {loop.file for each in found if each.is_site for loop in each.loops}
         return [each for each in found if each.is_site or each.file not in members]
 
-    def loops(self) -> list[Loop]:
+    def loops(self) -> list[LoopFile]:
         return [loop for each in self.described for loop in each.loops]
 
     def runs(self) -> list[Result]:
@@ -102,8 +102,8 @@ class Contents:
         return sorted(found, key=lambda run: (run.started or "", run.folder), reverse=True)
 
 
-def contents() -> Contents:
-    found = Contents()
+def contents() -> FolderContents:
+    found = FolderContents()
     for count, (place, folders, files) in enumerate(os.walk(".")):
         here = Path(place)
         if count == MAX_FOLDERS:
@@ -137,13 +137,13 @@ def describe(path: Path) -> Described:
             make_driver(loaded)  # its library may be missing
     except RelaytuneError as error:
         if not is_a_site(tables):
-            return Described(path, path.name, [Loop(path, path.name, problem=str(error))])
-        loops = [Loop(file, file.name, site=path) for file in member_files(tables, path)]
+            return Described(path, path.name, [LoopFile(path, path.name, problem=str(error))])
+        loops = [LoopFile(file, file.name, site=path) for file in member_files(tables, path)]
         return Described(path, path.name, loops, True, problem=str(error))
     if isinstance(loaded, Config):
-        return Described(path, loaded.loop.name, [Loop(path, loaded.loop.name, loaded)])
+        return Described(path, loaded.loop.name, [LoopFile(path, loaded.loop.name, loaded)])
     members = zip(member_files(tables, path), loaded.loops.items(), strict=True)
-    loops = [Loop(file, name, config, site=path) for file, (name, config) in members]
+    loops = [LoopFile(file, name, config, site=path) for file, (name, config) in members]
     return Described(path, loaded.name, loops, True, loaded)
 
 
@@ -177,5 +177,5 @@ def _summary(path: Path, _changed: tuple[int, ...]) -> Result:
     return result.model_copy(update={"folder": str(path)})
 
 
-def runs_of(loop: Loop, runs: list[Result]) -> list[Result]:
+def runs_of(loop: LoopFile, runs: list[Result]) -> list[Result]:
     return [x for run in runs for x in single(run) if x.folder and loop.made(x)]

@@ -19,9 +19,9 @@ from relaytune.config.blocks import catalogue
 from relaytune.config.file import driver_class
 from relaytune.config.loop import BlockKeys, Config, Interlock
 from relaytune.config.site import Cascade, Interacting, SiteKeys
-from relaytune.control.rules import RULE_NAMES
 from relaytune.driver import DriverConfig
 from relaytune.errors import Invalid
+from relaytune.tuning.rules import RULE_NAMES
 from relaytune.web.server import ASSETS
 
 Place = tuple[str | int, ...]  # a key's way down through the tables
@@ -63,7 +63,7 @@ class Field:
 
 
 @dataclass
-class Group:
+class FieldGroup:
     place: Place
     fields: list[Field]
     given: bool  # the file has it
@@ -95,7 +95,7 @@ def value_of(text: str) -> Any:
     return text
 
 
-def site_form(tables: Mapping[str, Any]) -> list[Group]:
+def site_form(tables: Mapping[str, Any]) -> list[FieldGroup]:
     driver = _group(_driver_schema(_at(tables, ("driver", "kind"))), tables, ("driver",))
     for each in driver.fields:  # they are only defaults for its loops
         each.required = False
@@ -103,7 +103,7 @@ def site_form(tables: Mapping[str, Any]) -> list[Group]:
     return [_group(SiteKeys, tables, ("site",)), driver, *ties]
 
 
-def loop_form(tables: Mapping[str, Any], site_kind: Any = None) -> list[Group]:
+def loop_form(tables: Mapping[str, Any], site_kind: Any = None) -> list[FieldGroup]:
     """`site_kind` is the kind of driver that its site gives."""
     models: dict[str, Any] = {name: Config.model_fields[name].annotation for name in _TABLES}
     schema = _driver_schema(_at(tables, ("driver", "kind")) or site_kind)
@@ -127,9 +127,9 @@ def loop_form(tables: Mapping[str, Any], site_kind: Any = None) -> list[Group]:
     return groups
 
 
-def place_errors(groups: list[Group], message: str, file: str) -> list[str]:
+def place_errors(groups: list[FieldGroup], message: str, file: str) -> list[str]:
     """Puts each line by the key that it names first. Returns those that name none of the form's."""
-    places: dict[str, Field | Group] = {group.key: group for group in groups}
+    places: dict[str, Field | FieldGroup] = {group.key: group for group in groups}
     places |= {each.key: each for group in groups for each in group.fields}
     left: list[str] = []
     for line in message.splitlines():
@@ -152,7 +152,7 @@ def _driver_schema(kind: Any) -> type[BaseModel]:
     return DriverConfig
 
 
-def _array(model: type[BaseModel], tables: Mapping[str, Any], name: str) -> Iterator[Group]:
+def _array(model: type[BaseModel], tables: Mapping[str, Any], name: str) -> Iterator[FieldGroup]:
     """With an empty one, to add another."""
     count = len(tables[name]) if isinstance(tables.get(name), list) else 0
     return (_group(model, tables, (name, index)) for index in range(count + 1))
@@ -166,7 +166,7 @@ def _at(tables: Any, place: Place) -> Any:
     return None
 
 
-def _group(model: type[BaseModel], tables: Mapping[str, Any], place: Place) -> Group:
+def _group(model: type[BaseModel], tables: Mapping[str, Any], place: Place) -> FieldGroup:
     own = _at(tables, place)
     values, fields = own if isinstance(own, dict) else {}, []
     for name, info in sorted(model.model_fields.items(), key=_precedence):
@@ -179,7 +179,7 @@ def _group(model: type[BaseModel], tables: Mapping[str, Any], place: Place) -> G
             fields.append(each)
     for name in (name for name in values if name not in model.model_fields):  # to be cleared
         fields.append(Field((*place, name), "value", [_as_toml(values[name])]))
-    return Group(place, fields, own is not None)
+    return FieldGroup(place, fields, own is not None)
 
 
 def _precedence(item: tuple[str, FieldInfo]) -> tuple[bool, bool]:

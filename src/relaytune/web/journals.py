@@ -6,7 +6,7 @@ from relaytune.jobs.experiment import UNFINISHED
 from relaytune.runtime.link import Source
 from relaytune.safety.lock import is_locked, journal_path, left_behind
 from relaytune.store.result import Result, single
-from relaytune.views.verdict import Verdict, verdict
+from relaytune.views.verdict import Headline, verdict
 
 
 def key_of(config: Config) -> str:
@@ -21,11 +21,11 @@ def is_open(key: str) -> bool:
     return left_behind([key])[0] is not None
 
 
-def present_verdict(run: Result) -> Verdict:
+def present_verdict(run: Result) -> Headline:
     """A stored run calls for a person until it ends, and also after its loop was recovered."""
     devices = [(x, x.device) for x in single(run) if verdict(x).tone == "unsafe"]
     if any(x.message == UNFINISHED and device and is_held(device.id) for x, device in devices):
-        return Verdict("aborted", "Not ended, and a run holds its loop")
+        return Headline("aborted", "Not ended, and a run holds its loop")
     if devices and all(x and not (x.pending or is_open(x.id)) for _, x in devices):
-        return Verdict("aborted", "Ended badly. This computer has no journal open for it now")
+        return Headline("aborted", "Ended badly. This computer has no journal open for it now")
     return verdict(run)

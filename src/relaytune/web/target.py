@@ -12,11 +12,11 @@ from relaytune.jobs.site_stored import present_result
 from relaytune.store.result import Result, SiteResult, single
 from relaytune.store.run_folder import RunFolder
 from relaytune.store.site_folder import SiteFolder
-from relaytune.web.folder import Contents, run_folder
+from relaytune.web.folder import FolderContents, run_folder
 
 
 @dataclass(frozen=True)
-class Target:
+class RunTarget:
     run: Path  # as `apply` takes it: of a site's loop, the site's folder
     own: Path  # the folder that holds the settings
     config: Path | None  # the user's file as it is now; None where only the run's copy is left
@@ -40,11 +40,11 @@ class Target:
         return str(zlib.crc32(repr([run.settings and run.settings.pid for run in runs]).encode()))
 
 
-def target(folder: RunFolder, found: Contents, file: Path | None = None) -> Target:
+def target(folder: RunFolder, found: FolderContents, file: Path | None = None) -> RunTarget:
     """A trial's page acts on the run that it tried, designed as it was tried."""
     if SiteFolder.holds_a_site(folder):
         whole = present_result(SiteFolder(folder.path))
-        return Target(folder.path, folder.path, _present_file(folder, whole, found))
+        return RunTarget(folder.path, folder.path, _present_file(folder, whole, found))
     run = folder.result()
     file, keys = file or _present_file(folder, run, found), dict(run.tried_with)
     if run.tried:
@@ -53,13 +53,13 @@ def target(folder: RunFolder, found: Contents, file: Path | None = None) -> Targ
         run = (folder := run_folder(tried)).result()
     if run.loop and SiteFolder.holds_a_site(site := SiteFolder(folder.path.parent)):
         names = [run.loop.name, *([run.pair.partner] if run.pair else [])]
-        return Target(
+        return RunTarget(
             site.path, folder.path, target(run_folder(site.path), found).config, names, keys
         )
-    return Target(folder.path, folder.path, file, None, keys)
+    return RunTarget(folder.path, folder.path, file, None, keys)
 
 
-def _present_file(folder: RunFolder, run: Result, found: Contents) -> Path | None:
+def _present_file(folder: RunFolder, run: Result, found: FolderContents) -> Path | None:
     """The one that the run names; or, if that has moved, one for the same loops."""
     named = folder.locate(run.config)
     same = [

@@ -7,7 +7,7 @@ from aiohttp import web
 from relaytune.clock import Stop
 from relaytune.driver import memory
 from relaytune.views.pages import asset
-from relaytune.web.bench import Ask, Bench, route
+from relaytune.web.app_state import AppState, Ask, route
 from relaytune.web.live import live_routes
 from relaytune.web.screens import jobs, logs, loops, new, runs, setup
 from relaytune.web.server import ASSETS, Server
@@ -18,21 +18,21 @@ _POLL = 0.1  # seconds between looks at the stop flag
 def serve(server: Server, stop: Stop) -> dict[str, str]:
     """On the present folder. Returns the messages of the loops that still need a person."""
     memory.keep_settings()
-    bench = Bench(server)
+    app = AppState(server)
     screens = [x for screen in (loops, new, setup, jobs, runs, logs) for x in screen.ROUTES]
-    routes = [route(bench, *each) for each in (*screens, ("GET", "/asset", _asset))]
-    with server.serving([*routes, *live_routes(lambda: bench.desk.watched)]):
+    routes = [route(app, *each) for each in (*screens, ("GET", "/asset", _asset))]
+    with server.serving([*routes, *live_routes(lambda: app.jobs.watched)]):
         try:
             while not stop.reason:
                 time.sleep(_POLL)
         finally:
-            bench.desk.close(stop.reason or "The workbench failed.")
-            time.sleep(3 * _POLL * bool(bench.desk.watched))  # an open page learns the outcome
-            bench.logs.close()
-    return bench.desk.unsafe()
+            app.jobs.close(stop.reason or "The workbench failed.")
+            time.sleep(3 * _POLL * bool(app.jobs.watched))  # an open page learns the outcome
+            app.logs.close()
+    return app.jobs.unsafe()
 
 
-def _asset(_: Bench, ask: Ask) -> web.Response:
+def _asset(_: AppState, ask: Ask) -> web.Response:
     try:
         file = asset(ask["name"], ASSETS)
     except KeyError:

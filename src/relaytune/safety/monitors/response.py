@@ -123,7 +123,7 @@ class LaterResponse:
                 raise _no_response(self._config, tick, since)
 
 
-class Progress:
+class Approach:
     """On the way to a setpoint the PV must keep up: a loose sensor must not get full power."""
 
     def __init__(self, config: Config) -> None:

@@ -11,16 +11,16 @@ from relaytune.errors import Invalid
 from relaytune.jobs import choose
 from relaytune.jobs.job import Job
 from relaytune.safety.recovery import Way
-from relaytune.web.bench import Ask, Bench, Routes
+from relaytune.web.app_state import AppState, Ask, Routes
 from relaytune.web.folder import contents, run_folder
 from relaytune.web.form import value_of
-from relaytune.web.target import Target, target
+from relaytune.web.target import RunTarget, target
 
 
-def _start(bench: Bench, title: str, make: Callable[[], Job], back: str) -> web.Response:
+def _start(app: AppState, title: str, make: Callable[[], Job], back: str) -> web.Response:
     fence.check(Path("runs"))
-    bench.desk.start(title, make, back)
-    return bench.go("/job")
+    app.jobs.start(title, make, back)
+    return app.go("/job")
 
 
 def _keys(ask: Ask, *names: str) -> dict[str, Any]:
@@ -33,23 +33,21 @@ def _loops(ask: Ask) -> list[str] | None:
     return ask.all("loop") or None
 
 
-def tune(bench: Bench, ask: Ask) -> web.Response:
+def tune(app: AppState, ask: Ask) -> web.Response:
     file, loops, keys = ask.path("file"), _loops(ask), _keys(ask, "controller", "ms")
-    back = bench.link("/loop", file=file, loop=loops[0] if loops and len(loops) == 1 else None)
-    return _start(bench, "Tuning", lambda: choose.tune_job(file, loops, keys, ask["method"]), back)
+    back = app.link("/loop", file=file, loop=loops[0] if loops and len(loops) == 1 else None)
+    return _start(app, "Tuning", lambda: choose.tune_job(file, loops, keys, ask["method"]), back)
 
 
-def recover(bench: Bench, ask: Ask) -> web.Response:
+def recover(app: AppState, ask: Ask) -> web.Response:
     if ask["way"] not in get_args(Way):
         raise Invalid("Choose how the loop is to be put back.")
     file, loops, way = ask.path("file"), _loops(ask), cast(Way, ask["way"])
-    return _start(
-        bench, "Recovering", lambda: choose.recover_job(file, loops, way), bench.link("/")
-    )
+    return _start(app, "Recovering", lambda: choose.recover_job(file, loops, way), app.link("/"))
 
 
 def _on_a_run(
-    bench: Bench, ask: Ask, title: str, make: Callable[[Target, dict[str, Any]], Job]
+    app: AppState, ask: Ask, title: str, make: Callable[[RunTarget, dict[str, Any]], Job]
 ) -> web.Response:
     if ask.all("file") == [""]:
         raise Invalid("Choose the loop that this log is of.")
@@ -58,44 +56,42 @@ def _on_a_run(
     if ask["stamp"] not in ("", aim.stamp):
         raise Invalid("The run's settings have changed since this page was drawn. Load it again.")
     keys = aim.keys | (_keys(ask, "ms") | {"rule": "optimal"} if ask["ms"] else {})
-    return _start(bench, title, lambda: make(aim, keys), bench.link("/run", path=ask["path"]))
+    return _start(app, title, lambda: make(aim, keys), app.link("/run", path=ask["path"]))
 
 
-def verify(bench: Bench, ask: Ask) -> web.Response:
-    def make(aim: Target, keys: dict[str, Any]) -> Job:
+def verify(app: AppState, ask: Ask) -> web.Response:
+    def make(aim: RunTarget, keys: dict[str, Any]) -> Job:
         return choose.verify_job(aim.loop, aim.own, keys=keys)
 
-    return _on_a_run(bench, ask, "Trying settings on", make)
+    return _on_a_run(app, ask, "Trying settings on", make)
 
 
-def apply(bench: Bench, ask: Ask) -> web.Response:
-    def make(aim: Target, keys: dict[str, Any]) -> Job:
+def apply(app: AppState, ask: Ask) -> web.Response:
+    def make(aim: RunTarget, keys: dict[str, Any]) -> Job:
         return choose.apply_job(aim.run, aim.config, aim.loops, keys)
 
-    return _on_a_run(bench, ask, "Writing settings to", make)
+    return _on_a_run(app, ask, "Writing settings to", make)
 
 
-def rollback(bench: Bench, ask: Ask) -> web.Response:
-    def make(aim: Target, _: dict[str, Any]) -> Job:
+def rollback(app: AppState, ask: Ask) -> web.Response:
+    def make(aim: RunTarget, _: dict[str, Any]) -> Job:
         return choose.rollback_job(aim.run, aim.config, aim.loops)
 
-    return _on_a_run(bench, ask, "Rolling back", make)
+    return _on_a_run(app, ask, "Rolling back", make)
 
 
-async def confirm(bench: Bench, ask: Ask) -> web.Response:
-    watched = bench.desk.watched
+async def confirm(app: AppState, ask: Ask) -> web.Response:
+    watched = app.jobs.watched
     return web.json_response({"confirmed": bool(watched and watched.job.confirm(ask["id"]))})
 
 
-def page(bench: Bench, _: Ask) -> web.Response:
-    return bench.page("job.html", watched=bench.desk.watched)
+def page(app: AppState, _: Ask) -> web.Response:
+    return app.page("job.html", watched=app.jobs.watched)
 
 
-async def bar(bench: Bench, ask: Ask) -> web.Response:
+async def bar(app: AppState, ask: Ask) -> web.Response:
     """Nothing while nothing has changed, so that Stop is not swapped from under a finger."""
-    return (
-        web.Response(status=204) if ask["seen"] == bench.bar()["seen"] else bench.page("bar.html")
-    )
+    return web.Response(status=204) if ask["seen"] == app.bar()["seen"] else app.page("bar.html")
 
 
 ROUTES: Routes = [

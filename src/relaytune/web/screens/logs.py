@@ -14,7 +14,7 @@ from relaytune.errors import Invalid
 from relaytune.formatting import parse_duration, portable
 from relaytune.logs.limits import MAX_BYTES
 from relaytune.logs.log import Selection
-from relaytune.web.bench import Ask, Bench, Routes
+from relaytune.web.app_state import AppState, Ask, Routes
 from relaytune.web.folder import LOG_SUFFIXES, contents
 
 _FOLDER = Path("logs")
@@ -25,11 +25,11 @@ _LONGEST_STEM = 60
 _BLOCK = 1 << 20
 
 
-def index(bench: Bench, _: Ask) -> web.Response:
-    return bench.page("logs.html", logs=contents().logs, limit=MAX_BYTES)
+def index(app: AppState, _: Ask) -> web.Response:
+    return app.page("logs.html", logs=contents().logs, limit=MAX_BYTES)
 
 
-async def upload(bench: Bench, ask: Ask) -> web.Response:
+async def upload(app: AppState, ask: Ask) -> web.Response:
     """The body is the file. It never replaces another."""
     too_large = f"The file is over the limit of {MAX_BYTES / 1e6:g} MB. Export less."
     if (ask.request.content_length or 0) > MAX_BYTES:
@@ -50,7 +50,7 @@ async def upload(bench: Bench, ask: Ask) -> web.Response:
     finally:
         if path and not whole:
             path.unlink(missing_ok=True)
-    return bench.go("/log", file=path)
+    return app.go("/log", file=path)
 
 
 def _create(name: str) -> tuple[Path, BinaryIO]:
@@ -74,11 +74,11 @@ def _stretch(ask: Ask) -> dict[str, str]:
     return {name: f"{text} {ask['unit']}" for name, text in _given(ask, ("from", "to")).items()}
 
 
-def page(bench: Bench, ask: Ask) -> web.Response:
-    return bench.page("log.html", file=ask.path("file"), given=_given(ask, _READING))
+def page(app: AppState, ask: Ask) -> web.Response:
+    return app.page("log.html", file=ask.path("file"), given=_given(ask, _READING))
 
 
-async def view(bench: Bench, ask: Ask) -> web.Response:
+async def view(app: AppState, ask: Ask) -> web.Response:
     file, given = ask.path("file"), _given(ask, _READING)
     if ask["shown"] != ask["loop"] and ask["shown"]:  # the columns were those of another loop
         given = {name: text for name, text in given.items() if name not in _COLUMNS}
@@ -89,12 +89,12 @@ async def view(bench: Bench, ask: Ask) -> web.Response:
     selection = Selection(
         start=zoom.get("from"), end=zoom.get("to"), sample_time=sample_time, step_to=None, **words
     )
-    preview = await bench.logs.preview(file, selection)
+    preview = await app.logs.preview(file, selection)
     kept = _given(ask, ("model", "controller", "initial_output", "step_to"))
-    response = bench.page(
+    response = app.page(
         "log_view.html", file=file, given=given | kept, preview=preview, zoomed=bool(zoom)
     )
-    response.headers["HX-Replace-Url"] = bench.link("/log", file=file, **given)
+    response.headers["HX-Replace-Url"] = app.link("/log", file=file, **given)
     return response
 
 
@@ -105,16 +105,14 @@ def _flags(values: dict[str, str]) -> list[str]:
     return [f"--{name.replace('_', '-')}={text}" for name, text in values.items()]
 
 
-async def fit(bench: Bench, ask: Ask) -> web.Response:
+async def fit(app: AppState, ask: Ask) -> web.Response:
     fence.check(Path("runs"))
     names = (*_READING, "model", "controller", "initial_output", "step_to")
     flags = _flags(_given(ask, names) | _stretch(ask))
-    return bench.go(
-        "/run", path=await bench.logs.command("fit", *flags, "--", str(ask.path("file")))
-    )
+    return app.go("/run", path=await app.logs.command("fit", *flags, "--", str(ask.path("file"))))
 
 
-async def survey(bench: Bench, ask: Ask) -> web.Response:
+async def survey(app: AppState, ask: Ask) -> web.Response:
     """Of one file as the page reads it, or of several as they come."""
     fence.check(Path("runs"))
     if not (files := [str(fence.check(Path(name))) for name in ask.all("file")]):
@@ -123,7 +121,7 @@ async def survey(bench: Bench, ask: Ask) -> web.Response:
         if not await asyncio.to_thread(Path(name).is_file):  # or it would be read as a pattern
             raise Invalid(f"{name}: is no longer there. Load the page again.")
     flags = _flags(_given(ask, _TIMING if ask["loop"] else (*_TIMING, *_COLUMNS)))
-    return bench.go("/run", path=await bench.logs.command("survey", *flags, "--", *files))
+    return app.go("/run", path=await app.logs.command("survey", *flags, "--", *files))
 
 
 ROUTES: Routes = [

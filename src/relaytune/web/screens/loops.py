@@ -12,30 +12,30 @@ from relaytune.safety.lock import left_behind
 from relaytune.safety.recovery import described
 from relaytune.store.result import PointPart, Result, SiteResult
 from relaytune.views import tables
-from relaytune.web.bench import Ask, Bench, Routes
-from relaytune.web.folder import Described, Loop, contents, describe, runs_of
+from relaytune.web.app_state import AppState, Ask, Routes
+from relaytune.web.folder import Described, LoopFile, contents, describe, runs_of
 from relaytune.web.journals import is_held, is_open
 
 
-def index(bench: Bench, _: Ask) -> web.Response:
+def index(app: AppState, _: Ask) -> web.Response:
     found = contents()
     files, runs = found.described, found.runs()
     loops = [loop for each in files for loop in each.loops]
     keys = {loop.key for loop in loops}
     strays = [described(x) for x in left_behind([])[1] if not (x.keys & keys)]
-    return bench.page(
+    return app.page(
         "loops.html",
         files=files,
-        row=lambda loop: _row(bench, loop, runs),
+        row=lambda loop: _row(app, loop, runs),
         strays=strays,
         cut_short=found.cut_short,
     )
 
 
-def _row(bench: Bench, loop: Loop, runs: list[Result]) -> dict[str, Any]:
+def _row(app: AppState, loop: LoopFile, runs: list[Result]) -> dict[str, Any]:
     """A device is read unasked only once it is known: a template's address may be anyone's."""
     own, held = runs_of(loop, runs), is_held(loop.key)
-    known = loop.key in bench.reached or any(run.device for run in own)
+    known = loop.key in app.reached or any(run.device for run in own)
     return {
         "runs": own,
         "last": max(own, key=_last_used, default=None),
@@ -51,7 +51,7 @@ def _last_used(run: Result) -> str:
     return max([run.started or "", *(change.time or "" for change in run.changes)])
 
 
-def picked(ask: Ask) -> tuple[Described, Loop | None]:
+def picked(ask: Ask) -> tuple[Described, LoopFile | None]:
     """No loop where a whole site is meant."""
     whole = describe(ask.path("file"))
     if problem := whole.problem or next((x.problem for x in whole.loops if x.problem), ""):
@@ -62,16 +62,16 @@ def picked(ask: Ask) -> tuple[Described, Loop | None]:
     return whole, None if whole.is_site else whole.loops[0]
 
 
-def page(bench: Bench, ask: Ask) -> web.Response:
+def page(app: AppState, ask: Ask) -> web.Response:
     (whole, loop), runs = picked(ask), contents().runs()
     if loop is None:
         sites = [run for run in runs if isinstance(run, SiteResult) and run.site == whole.name]
-        return bench.page(
-            "site_page.html", whole=whole, runs=sites, row=lambda each: _row(bench, each, runs)
+        return app.page(
+            "site_page.html", whole=whole, runs=sites, row=lambda each: _row(app, each, runs)
         )
     pair = next((p for p in whole.site.pairs if loop.name in p), None) if whole.site else None
-    row = _row(bench, loop, runs)
-    return bench.page(
+    row = _row(app, loop, runs)
+    return app.page(
         "loop.html",
         whole=whole,
         own=loop,
@@ -87,30 +87,30 @@ def history(runs: list[Result]) -> list[tuple[str, ...]]:
     return sorted(rows, key=lambda row: row[0])[::-1]
 
 
-def _reading(bench: Bench, ask: Ask) -> tuple[Loop, Result]:
+def _reading(app: AppState, ask: Ask) -> tuple[LoopFile, Result]:
     loop = picked(ask)[1]
     if not (loop and (config := loop.config)):
         raise Invalid("Name one loop of the site.")
     try:
-        result = bench.desk.read(lambda: check(config))
+        result = app.jobs.read(lambda: check(config))
     except Aborted as error:  # the page then drops the values that it had
         result = Result(status=error.status, message=str(error))
     if result.status == "ok":
-        bench.reached.add(loop.key)
+        app.reached.add(loop.key)
     return loop, result
 
 
-def _in_words(loop: Loop, point: PointPart) -> str:
+def _in_words(loop: LoopFile, point: PointPart) -> str:
     assert loop.config
     units = dict.fromkeys(("pv", "setpoint"), loop.config.pv.unit)
     unit = (units | {"output": loop.config.output.unit}).get(point.name, "")
     return point.meaning or ("" if point.value is None else number(point.value, unit))
 
 
-def state(bench: Bench, ask: Ask) -> web.Response:
-    loop, result = _reading(bench, ask)
+def state(app: AppState, ask: Ask) -> web.Response:
+    loop, result = _reading(app, ask)
     points = {x.name: _in_words(loop, x) for x in result.check.points} if result.check else {}
-    return bench.page(
+    return app.page(
         "state.html",
         own=loop,
         result=result,
@@ -120,12 +120,12 @@ def state(bench: Bench, ask: Ask) -> web.Response:
     )
 
 
-def values(bench: Bench, ask: Ask) -> web.Response:
+def values(app: AppState, ask: Ask) -> web.Response:
     """For the set-up's form. It goes on reading while the device answers."""
-    loop, result = _reading(bench, ask)
+    loop, result = _reading(app, ask)
     points = result.check.points if result.check else []
     assert loop.config
-    return bench.page(
+    return app.page(
         "values.html",
         own=loop,
         result=result,

@@ -14,15 +14,15 @@ from relaytune.jobs.browse import Browse
 from relaytune.points import DEPTH, NODES
 from relaytune.store.run_folder import slug
 from relaytune.web import editing
-from relaytune.web.bench import Ask, Bench, Routes
+from relaytune.web.app_state import AppState, Ask, Routes
 from relaytune.web.form import driver_kinds, value_of
 
 _SAMPLE_TIME = 1.0  # seconds, to begin with
 
 
-def page(bench: Bench, ask: Ask) -> web.Response:
+def page(app: AppState, ask: Ask) -> web.Response:
     about = {name: templates.template_text(name)[2:].partition("\n")[0] for name in templates.NAMES}
-    return bench.page(
+    return app.page(
         "new.html",
         templates={name: text.partition(". ")[0].rstrip(".") for name, text in about.items()},
         blocks=catalogue(),
@@ -40,20 +40,20 @@ def _file_for(name: str) -> Path:
     return _free(portable(slug(name).lower()), ".toml")
 
 
-def from_a_template(bench: Bench, ask: Ask) -> web.Response:
+def from_a_template(app: AppState, ask: Ask) -> web.Response:
     template, name = ask["template"], ask["name"].strip()
     if template == templates.SITE:
         site = templates.copy_template(template, _free("skid", ""))
         site.with_name("site-modbus.toml").unlink()  # its twin on a link would be listed too
-        return bench.go("/loop", file=site)
+        return app.go("/loop", file=site)
     text = editing.changed(
         templates.template_text(template), [(("loop", "name"), name)] * bool(name)
     )
     file = templates.write_new(_file_for(name or template), text)
-    return bench.go("/loop" if ask["ready"] else "/setup", file=file)
+    return app.go("/loop" if ask["ready"] else "/setup", file=file)
 
 
-def from_a_block(bench: Bench, ask: Ask) -> web.Response:
+def from_a_block(app: AppState, ask: Ask) -> web.Response:
     """What the user must decide is left as no config can have it."""
     block, name = block_named(ask["block"], "The form"), ask["name"].strip() or ask["block"]
     at = ask["at"].strip()
@@ -65,7 +65,7 @@ def from_a_block(bench: Bench, ask: Ask) -> web.Response:
         "block": {"name": ask["block"]} | ({"at": int(at) if at.isdecimal() else at} if at else {}),
     }
     file = templates.write_new(_file_for(name), f"# {block.title}\n\n{tomli_w.dumps(tables)}")
-    return bench.go("/setup", file=file)
+    return app.go("/setup", file=file)
 
 
 def _url(ask: Ask) -> str:
@@ -74,7 +74,7 @@ def _url(ask: Ask) -> str:
     return ask["url"].strip()
 
 
-def browse(bench: Bench, ask: Ask) -> web.Response:
+def browse(app: AppState, ask: Ask) -> web.Response:
     keys: dict[str, object] = {}
     for count, line in enumerate(ask["keys"].splitlines(), 1):
         key, sign, value = map(str.strip, line.partition("="))
@@ -82,7 +82,7 @@ def browse(bench: Bench, ask: Ask) -> web.Response:
             raise Invalid(f"Line {count} of the further keys: write it as in slot = 2.")
         keys |= {key: value_of(value)} if sign else {}
     job = Browse(_url(ask), keys, Path(), DEPTH, NODES)
-    return bench.page("browsed.html", result=bench.desk.read(job.run))
+    return app.page("browsed.html", result=app.jobs.read(job.run))
 
 
 ROUTES: Routes = [

@@ -19,15 +19,15 @@ from relaytune.views import survey
 from relaytune.views.report import report_of, write_report
 from relaytune.views.sheet import sheet_of
 from relaytune.views.verdict import verdict, written_since
-from relaytune.web.bench import Ask, Bench, Routes
+from relaytune.web.app_state import AppState, Ask, Routes
 from relaytune.web.folder import contents, run_folder, runs_of
 from relaytune.web.journals import present_verdict
 from relaytune.web.screens.loops import history
-from relaytune.web.target import Target, target
+from relaytune.web.target import RunTarget, target
 
 
-def index(bench: Bench, _: Ask) -> web.Response:
-    return bench.page("runs.html", rows=list(map(_line, contents().runs())))
+def index(app: AppState, _: Ask) -> web.Response:
+    return app.page("runs.html", rows=list(map(_line, contents().runs())))
 
 
 def _line(run: Result) -> dict[str, Any]:
@@ -43,14 +43,14 @@ def _line(run: Result) -> dict[str, Any]:
     )
 
 
-def page(bench: Bench, ask: Ask) -> web.Response:
+def page(app: AppState, ask: Ask) -> web.Response:
     folder, found = run_folder(ask.path("path")), contents()
     loops = [loop for loop in found.loops() if loop.config]
     shared: dict[str, Any] = {"path": folder.path}
     if SurveyFolder.holds_a_survey(folder):
         known = {same_loop(loop.name): loop for loop in loops}
         parts = survey.survey_of(SurveyFolder(folder.path)) | shared
-        return bench.page(
+        return app.page(
             "survey_page.html",
             loop_called=lambda name: known.get(same_loop(name)),
             is_here=lambda file: fence.holds(Path(file)) and Path(file).is_file(),
@@ -62,7 +62,7 @@ def page(bench: Bench, ask: Ask) -> web.Response:
             "apply": any(map(_can_be_written, site.loops)),
             "rollback": any(map(earlier_settings, site.loops)),
         }
-        return bench.page(
+        return app.page(
             "sheet_page.html", can=can, aim=target(folder, found), **sheet_of(site) | shared
         )
     parts = report_of(folder) | shared
@@ -75,7 +75,7 @@ def page(bench: Bench, ask: Ask) -> web.Response:
     with suppress(Invalid):  # the run that was tried may be gone
         aim = target(folder, found)
         can = _open_ways(folder, run, aim, bool(parts["data"]["slider"]))
-    return bench.page(
+    return app.page(
         "run.html",
         own=own,
         can=can,
@@ -96,7 +96,7 @@ def _can_be_written(run: Result) -> bool:
     return bool(run.settings and run.model and verdict(run).tone == "ok" and not run.written)
 
 
-def _open_ways(folder: RunFolder, run: Result, aim: Target, has_slider: bool) -> dict[str, bool]:
+def _open_ways(folder: RunFolder, run: Result, aim: RunTarget, has_slider: bool) -> dict[str, bool]:
     """A button that would only be refused is left out. The job itself has the last word."""
     source = RunFolder(aim.own).result() if run.tried else run
     config = folder.config()
@@ -112,7 +112,7 @@ def _open_ways(folder: RunFolder, run: Result, aim: Target, has_slider: bool) ->
     }
 
 
-def download(_: Bench, ask: Ask) -> web.Response:
+def download(_: AppState, ask: Ask) -> web.Response:
     """As a file to keep, so that its scripts never run with the workbench's token."""
     folder, name = run_folder(ask.path("path")), "sheet.csv" if ask["csv"] else "report.html"
     try:

@@ -12,8 +12,8 @@ from relaytune.config.site import is_a_site, loop_of_a_site, parse_loop_or_site
 from relaytune.errors import Invalid, RelaytuneError
 from relaytune.points import POINTS
 from relaytune.web import editing
-from relaytune.web.bench import Ask, Bench, Routes
-from relaytune.web.form import Group, loop_form, place_errors, site_form
+from relaytune.web.app_state import AppState, Ask, Routes
+from relaytune.web.form import FieldGroup, loop_form, place_errors, site_form
 
 
 class _Draft:
@@ -22,7 +22,7 @@ class _Draft:
         if self.file.suffix != ".toml":
             raise Invalid(f"{self.file}: is no loop's or site's file, whose name ends in .toml.")
         self.site = ask.path("site") if ask["site"] else None
-        self.groups: list[Group] = []
+        self.groups: list[FieldGroup] = []
         self.config: Config | None = None
         self.is_site, self.problem = False, ""
         try:
@@ -46,12 +46,12 @@ def _defaults(site: Path | None) -> dict[str, Any]:
     return {}
 
 
-def page(bench: Bench, ask: Ask) -> web.Response:
+def page(app: AppState, ask: Ask) -> web.Response:
     text, digest = editing.read(ask.path("file"))
-    return _show(bench, "setup.html", _Draft(ask, text), digest, as_text=ask["as"] == "text")
+    return _show(app, "setup.html", _Draft(ask, text), digest, as_text=ask["as"] == "text")
 
 
-def edit(bench: Bench, ask: Ask) -> web.Response:
+def edit(app: AppState, ask: Ask) -> web.Response:
     """Only the fields that differ from the draft are written into it."""
     before, action, digest = _Draft(ask, ask["draft"]), ask["do"], ask["digest"]
     changes = [
@@ -74,11 +74,11 @@ def edit(bench: Bench, ask: Ask) -> web.Response:
         editing.save(draft.file, draft.text, digest)
         digest = editing.read(draft.file)[1]
     as_text = action == "text" or (ask["as"] == "text" and action != "form")
-    return _show(bench, "setup_form.html", draft, digest, as_text=as_text, saved=saved)
+    return _show(app, "setup_form.html", draft, digest, as_text=as_text, saved=saved)
 
 
 def _show(
-    bench: Bench,
+    app: AppState,
     template: str,
     draft: _Draft,
     digest: str,
@@ -90,7 +90,7 @@ def _show(
     elsewhere = place_errors([] if as_text else draft.groups, draft.problem, str(draft.file))
     given = [group.place[-1] for group in draft.groups if group.is_point]
     name = config.loop.name if config and draft.site else None
-    return bench.page(
+    return app.page(
         template,
         draft=draft,
         digest=digest,

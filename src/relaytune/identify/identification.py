@@ -1,0 +1,201 @@
+"""What a search has found: the model, its uncertainty, and how well it fits."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from relaytune.control.model import Model, Reals
+from relaytune.control.uncertainty import PERTURBATION, CandidateModel, Uncertainty
+from relaytune.identify.faults import Fault
+from relaytune.identify.instrumental import Instrumented, instrumented
+from relaytune.identify.prediction_error import Candidate
+from relaytune.identify.search import Search
+from relaytune.identify.structures import TWO_MASS
+from relaytune.identify.trace import Trace, resolution
+
+# Per parameter. It is lower than the penalty that chooses the model, so that richer rivals
+# still count towards the uncertainty.
+CANDIDATE_PENALTY = 3.0
+# A fault's model is a sketch, and some of its error goes into the plant's without a trace.
+WIDER_WITH_FAULT = 1.3  # on the variance
+_GAIN_ERROR_WITH_FAULT = 0.012  # σ, as a share of the gain
+_SUSPICION = 4.5  # twice the log of the odds: a healthy valve reaches this in one test of eight
+_CERTAIN = 25.0  # twice the log of the odds
+_KEPT_ALIVE = 0.03  # of the weight: enough for the design to heed it
+_RARE_FAULTS = ("slow_valve", "curve", "split")
+_CANDIDATES_KEPT = 3
+_MIN_CANDIDATE_WEIGHT = 0.03  # of the best one's: lighter rivals hardly move a 90 % interval
+
+# The noise is measured from differences of samples. Further apart, they see more of a filtered
+# noise, but also more of the misfit.
+_NOISE_GAPS_PER_TIME_SCALE = 10
+_MAX_NOISE_GAP = 8  # samples
+_MIN_NOISE_GAPS = 4  # in the record, so that enough differences remain
+
+
+@dataclass(frozen=True, eq=False)
+class Identification:
+    """`fitted` is the free-running model, with its offset and disturbances, at each of `time`.
+
+    A wander is in it as far as the earlier samples foretell it.
+    """
+
+    model: Model
+    structure: str
+    uncertainty: Uncertainty
+    time: Reals
+    fitted: Reals
+    rms_error: float
+    prediction_error: float  # rms, one sample ahead: it compares two fits of the same samples
+    noise: float
+    signal: float  # the standard deviation of what the output did to the PV
+    unforced: float  # and of what else moved it, beyond noise and a steady ramp
+    spikes: int
+    load: tuple[float, float] | None  # when it reached the PV, and its size in output units
+    earlier_output: float | None
+    drift: float
+    valve: Reals | None  # the output as the plant got it at each of `time`, if the valve is faulty
+    upset: Reals | None  # what a sine or a wander did to the PV at each of `time`
+    faults: tuple[Fault, ...]  # those that the data show beyond doubt
+    on_bound: str | None  # a parameter that the search left at the end of its range
+    shows_the_valve: bool  # the moves were of enough sizes to measure a dead band
+    one_move: bool
+    t_statistic: float  # the PV's answer to the output, in standard errors
+    instrumented: Instrumented | None  # in closed loop
+    faulty: bool  # it needs a fault of the valve, a sine or a wander
+    randomly_disturbed: bool  # the noise is not white
+    plain: bool  # a stable linear plant at rest, in white noise, explains the record
+    candidates: tuple[Candidate, ...]  # the best few, from the leader down
+
+    @property
+    def curve(self) -> float:
+        """The growth of the gain's logarithm for each unit of output."""
+        best = self.candidates[0]
+        return best.guess["curve"] / best.problem.trace.travel if best.has.curve else 0.0
+
+    @property
+    def misfit(self) -> float:
+        """The error that noise does not explain, over the signal."""
+        return math.sqrt(max(self.rms_error**2 - self.noise**2, 0.0)) / (self.signal or 1e-300)
+
+
+def summarise(
+    search: Search, whole: Trace, spikes: int, faults: tuple[Fault, ...], timing: float
+) -> Identification:
+    """The search may have been of the block means of `whole`. `timing` is the σ of its stamps."""
+    best = search.leader
+    problem, has = best.problem, best.has
+    time, pv = whole.samples
+
+    def on_every_row(values: Reals) -> Reals:
+        return values if problem.trace is whole else np.interp(time, problem.time, values)
+
+    fitted, caused = on_every_row(problem.pv - best.residual), on_every_row(best.caused)
+    upset = fitted - caused
+    # The prediction errors hold only this share of a damped sensor's noise.
+    undamped = math.sqrt(1 - best.noise.damped**2) if best.noise else 1.0
+    centred = time - time.mean()
+    ramp = centred * (centred @ upset) / (centred @ centred)
+    when, level = problem.moves(best.guess)
+    valve = whole.initial_output + np.append(0.0, level)[np.searchsorted(when, time, "right")]
+    return Identification(
+        model=best.model,
+        structure=best.structure.name,
+        uncertainty=_uncertainty(search, timing),
+        time=time,
+        fitted=fitted,
+        rms_error=math.sqrt(float(np.mean((pv - fitted) ** 2))),
+        prediction_error=math.sqrt(search.error(best) / search.count),
+        noise=_noise(best, whole, pv - (caused if best.sensor_noise else fitted)) / undamped,
+        signal=float(caused.std()),
+        unforced=float((upset - ramp).std()),
+        spikes=spikes,
+        load=(best.guess["load_time"], best.load) if has.load else None,
+        earlier_output=whole.initial_output - best.earlier_step if has.earlier_output else None,
+        drift=float(best.mix[-1]) if has.drift else 0.0,
+        valve=valve if has.valve or whole.crosses_split else None,
+        upset=upset - upset.mean() if has.sine or has.random else None,
+        faults=faults,
+        on_bound=best.on_bound,
+        shows_the_valve=whole.shows_the_valve,
+        one_move=len(whole.moves[0]) == 1,
+        t_statistic=best.t_statistic,
+        instrumented=instrumented(best),
+        faulty=has.faults,
+        randomly_disturbed=bool(has.random),
+        plain=has.plain and not (timing or best.model.runaway or _suspects_the_valve(search)),
+        candidates=tuple(search.ranked()[:_CANDIDATES_KEPT]),
+    )
+
+
+def _suspects_the_valve(search: Search) -> bool:
+    """A fault that is not yet worth its price may become so in a longer test."""
+    best = search.leader
+    gains = (
+        search.misfit(best) - search.misfit(other)
+        for other in search.ranked()
+        if other.has.valve and other.structure == best.structure
+    )
+    return max(gains, default=0.0) * search.independent_samples > _SUSPICION
+
+
+def _uncertainty(search: Search, timing: float) -> Uncertainty:
+    scores = {c: score for c, score in search.scores(CANDIDATE_PENALTY).items() if c.mix[0]}
+    # A rare fault that the best explanation does without must earn its place at the full price.
+    strict, had = search.scores(), search.leader.has
+    gap = scores[search.leader] - strict[search.leader]
+    # What a controller leaves of a wander has a peak, and some sine always fits that.
+    rare = _RARE_FAULTS + ("sine",) * bool(search.trace.setpoint)
+    for c in scores:
+        springs = c.structure == TWO_MASS != search.leader.structure
+        if springs or any(getattr(c.has, fault) and not getattr(had, fault) for fault in rare):
+            scores[c] = max(scores[c], strict[c] + gap)
+    if not (search.trace.shows_the_valve or had.dead_band):  # then any band fits, and none counts
+        scores = {c: score for c, score in scores.items() if not c.has.dead_band}
+    least = min(scores.values())
+    weights = {c: math.exp((least - score) / 2) for c, score in scores.items()}
+    kept = {c: weight for c, weight in weights.items() if weight > _MIN_CANDIDATE_WEIGHT}
+    for is_cautious in _cautions(search):
+        other = next((c for c in search.ranked() if c in scores and is_cautious(c)), None)
+        if other and strict[other] - strict[search.leader] < _CERTAIN:
+            kept[other] = max(weights[other], _KEPT_ALIVE * sum(kept.values()))
+    total = sum(kept.values())
+
+    def with_its_error(candidate: Candidate) -> CandidateModel:
+        model = candidate.model
+        later = (
+            [replace(model, dead_time=model.dead_time + PERTURBATION * timing)] if timing else []
+        )
+        variance, stronger = search.variance(candidate), []
+        if candidate.has.faults:
+            variance *= WIDER_WITH_FAULT
+            stronger = [model.scaled(1 + PERTURBATION * _GAIN_ERROR_WITH_FAULT, 1.0)]
+        perturbed = (*candidate.perturbed(variance), *later, *stronger)
+        return CandidateModel(kept[candidate] / total, model, perturbed)
+
+    return Uncertainty(tuple(map(with_its_error, kept)))
+
+
+def _cautions(search: Search) -> Iterator[Callable[[Candidate], bool]]:
+    """Kinds of explanation that the settings must hold on, unless they are certainly wrong."""
+    had, closed = search.leader.has, search.trace.setpoint
+    if had.slow_valve:  # it takes delay from the plant
+        yield lambda other: not other.has.slow_valve
+    if closed and had.dead_band:  # and so does this, from an output that is always on the move
+        yield lambda other: not other.has.dead_band
+    if closed and had.random:  # it can hide a slow lag, which settings for a fast one would lose
+        yield lambda other: other.model.integrating
+
+
+def _noise(best: Candidate, trace: Trace, residual: Reals) -> float:
+    """The residual's fast part. Differences a few samples apart also see filtered noise."""
+    samples = best.model.time_scale / trace.interval
+    apart = int(np.clip(samples / _NOISE_GAPS_PER_TIME_SCALE, 1, _MAX_NOISE_GAP))
+    apart = min(apart, len(residual) // _MIN_NOISE_GAPS)
+    fast = float(np.std(residual[apart:] - residual[:-apart])) / math.sqrt(2)
+    rounding = resolution(trace.samples[1]) / math.sqrt(12)  # σ of a uniform error
+    return min(max(fast, rounding), float(residual.std()))

@@ -1,0 +1,53 @@
+"""A fit in closed loop, held against the setpoint, which no upset can touch.
+
+The output answers every upset, so a wrong noise model would pull the fit towards the controller's
+inverse. The part of the data that follows the setpoint is free of that.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from relaytune.identify.prediction_error import Candidate
+
+_DELAYS = 15  # after a move of the setpoint, at which its effect is looked for
+_FIRST, _LAST = 1 / 16, 8.0  # of the model's time scale; but at least up to the next move
+_MAX_PEAK = 1.5  # the PV's answer over the setpoint's move, rms
+_RANK = 1e-6  # of the strongest: weaker directions among the delayed setpoints are rounding
+
+
+class Instrumented(NamedTuple):
+    t_statistic: float  # the PV's answer to the setpoint's moves, in standard errors
+    error: float  # the share of that answer which the model misses, beyond chance
+
+
+def instrumented(best: Candidate) -> Instrumented | None:
+    """None in open loop."""
+    problem = best.problem
+    if problem.trace.setpoint is None:
+        return None
+    when, level = problem.trace.setpoint
+    scale = best.model.sampled(problem.trace.interval).time_scale
+    usual = float(np.median(np.diff([*when, problem.time[-1]]))) if len(when) else 0.0
+    first, last = max(_FIRST * scale, problem.trace.interval), max(_LAST * scale, usual)
+    earlier = (problem.time - delay for delay in (0.0, *np.geomspace(first, first + last, _DELAYS)))
+    delayed = [np.append(0.0, level)[np.searchsorted(when, at, "right")] for at in earlier]
+    columns = np.diff(delayed, axis=0).T
+    basis, strength, _ = np.linalg.svd(columns - columns.mean(axis=0), full_matrices=False)
+    basis = basis[:, strength > _RANK * strength[0]]
+    rows = np.array([best.caused, delayed[0]])
+    caused, setpoint = (
+        row - row.mean() for row in (best.noise.whiten(rows) if best.noise else rows)
+    )
+    count, rank, variance = len(caused), basis.shape[1], best.error / len(caused) or 1e-300
+    answer, missed = (float(np.sum((x @ basis) ** 2)) for x in (caused, best.residual))
+    answer -= rank * (float(caused @ caused) - answer) / max(count - rank, 1)  # what chance gives
+    if answer <= 0:
+        return Instrumented(0.0, 0.0)
+    # A setpoint that itself answers the PV is no instrument. It cannot claim more than it moved.
+    most = _MAX_PEAK**2 * float(setpoint @ setpoint)
+    missed -= (rank + 3 * math.sqrt(2 * rank)) * variance  # three σ of a χ²
+    return Instrumented(
+        math.sqrt(min(answer, most) / variance), math.sqrt(max(missed, 0.0) / answer)
+    )

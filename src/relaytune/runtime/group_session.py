@@ -1,0 +1,198 @@
+"""What is done to a family of loops once it is held: the tests in their order, and the writes."""
+
+import asyncio
+from collections.abc import Awaitable, Callable, Iterable, Mapping
+from dataclasses import replace
+from functools import partial
+from typing import TypeVar
+
+from relaytune.clock import now
+from relaytune.config.groups import Stage
+from relaytune.control.model import Model
+from relaytune.experiments.pair import PairTest
+from relaytune.experiments.procedure import procedure
+from relaytune.experiments.record import Record
+from relaytune.formatting import number
+from relaytune.points import Values
+from relaytune.runtime.messages import Phase, Proposal, Tune, Wait
+from relaytune.runtime.session import Session
+from relaytune.safety import cascade, gate, steering
+from relaytune.safety.group import HeldGroup
+from relaytune.safety.held_loop import HeldLoop
+from relaytune.safety.states import State
+
+T = TypeVar("T")
+_WORTH_SAYING = 0.9  # of the amplitude
+
+
+class GroupSession:
+    def __init__(
+        self, held: HeldGroup, sessions: Mapping[str, Session], proposals: Mapping[str, Proposal]
+    ) -> None:
+        self._held, self._group, self._workers = held, held.group, held.workers
+        self._sessions, self._proposals = sessions, proposals
+        self._tasks = {name: sessions[name].task for name in self._group.loops}
+        self._models: dict[str, Model | None] = {}
+        self._kept: dict[str, Values] = {}  # settings that are in, and are to stay
+        self._failed: set[str] = set()
+        self.tested: set[str] = set()
+        self.durations: dict[str, float] = {}  # without the wait for the others
+
+    async def run(self) -> None:
+        testing = any(isinstance(task, Tune) for task in self._tasks.values())
+        await (self._tune() if testing else self._write())
+        await self._each(self._kept, lambda name: steering.prepare_to_keep(self._loop(name)))
+        self._held.commit(self._kept)
+
+    def _loop(self, name: str) -> HeldLoop:
+        return self._workers[name].loop
+
+    async def _each(self, names: Iterable[str], act: Callable[[str], Awaitable[T]]) -> list[T]:
+        """On these loops at once, while the others wait."""
+        doing = (self._workers[name].do(partial(act, name)) for name in names)
+        found = await asyncio.gather(*doing, return_exceptions=True)
+        for error in found:
+            if isinstance(error, BaseException):
+                raise error
+        return [each for each in found if not isinstance(each, BaseException)]
+
+    async def _write(self) -> None:
+        """Settings that were designed earlier, or the ones from before those."""
+        changes = {n: task for n, task in self._tasks.items() if isinstance(task, gate.NewSettings)}
+        self._kept = {name: new for name in self._tasks if (new := self._proposals[name].new)}
+        stages = [[name for name in stage if name in self._kept] for stage in self._group.stages]
+        for stage in self._group.stages:
+            self._check_pair(stage, changes, self._kept)
+        for name, task in self._tasks.items():
+            self._models[name] = task.model if isinstance(task, gate.Change) else None
+        state = State.TEST if changes else State.UNDO
+        for names in reversed(stages):
+            await self._each(names, lambda name: steering.take(self._loop(name), state))
+
+        async def write(name: str) -> None:
+            self._loop(name).state = state
+            await self._try(name, self._kept[name])
+
+        for names in stages:
+            await self._each(names, write)
+
+    async def _tune(self) -> None:
+        group = self._group
+        for slave, master in group.masters.items():
+            if self._sessions[slave].serves_a_master:
+                cascade.check_can_close(self._loop(master), self._loop(slave))
+        for stage in reversed(group.stages):
+            await self._each(filter(self._is_held_still, stage), self._hold_still)
+        for stage in group.stages:
+            slaves = [slave for name in stage for slave in group.slaves(name)]
+            if failed := self._failed.intersection(slaves):
+                self._excuse(stage, f"Skipped, since it depends on {min(failed)}, which failed.")
+                continue
+            held = filter(self._is_held_still, stage)
+            await self._each(held, lambda name: cascade.resume_master(self._workers[name]))
+            if isinstance(self._tasks[stage[0]], Tune):
+                await self._test(stage)
+            serving = [name for name in stage if self._sessions[name].serves_a_master]
+            if not self._failed.intersection(stage):
+                await self._each(serving, self._close)
+        closed = [name for name, worker in self._workers.items() if worker.under_master]
+        await self._each(
+            closed, lambda n: cascade.note_where_it_rests(self._workers[n], self._models.get(n))
+        )
+
+    def _is_held_still(self, name: str) -> bool:
+        """A master of a loop that is tested."""
+        task = self._tasks[name]
+        below = (self._tasks[slave] for slave in self._group.below(name))
+        return task.in_manual if isinstance(task, Wait) else any(isinstance(t, Tune) for t in below)
+
+    async def _hold_still(self, name: str) -> None:
+        loop, slaves = self._loop(name), [self._workers[x] for x in self._group.slaves(name)]
+        if loop.stays_in_auto:
+            cascade.watch_for_wind_up(self._workers[name], slaves)
+        else:
+            cascade.let_track(loop, slaves)
+        await steering.take(loop, State.WAIT)
+
+    async def _close(self, name: str) -> None:
+        self._sessions[name].client.tell(Phase("closed, for its master's test", None))
+        await cascade.close_slave(self._workers[name], self._models.get(name))
+
+    def _excuse(self, names: Iterable[str], why: str) -> None:
+        for name in names:
+            self._failed.add(name)
+            if isinstance(self._tasks[name], Tune):
+                self._workers[name].excuse = why
+
+    async def _test(self, stage: Stage) -> None:
+        await self._each(stage, lambda name: steering.take(self._loop(name), State.WAIT))
+        records, start = {name: self._record(name) for name in stage}, now()
+        pair_test = PairTest(list(records.values())) if stage[1:] else None
+        self.tested.update(stage)
+
+        async def test(name: str) -> gate.NewSettings | None:
+            loop, task = self._loop(name), self._tasks[name]
+            assert isinstance(task, Tune)
+            loop.begin_test()
+            run = (
+                pair_test.experiment(stage.index(name))
+                if pair_test
+                else procedure(records[name], task.method)
+            )
+            found = await self._sessions[name].test(loop, run, start)
+            self.durations[name] = now() - start
+            return found
+
+        found = dict(zip(stage, await self._each(stage, test), strict=True))
+        changes = {name: change for name, change in found.items() if change}
+        if len(changes) < len(stage):  # the front has said why, in that loop's own result
+            self._failed.update(stage)
+            self._excuse(changes, "Its settings hold only with its partner's, which were refused.")
+            return
+        self._models |= {name: change.model for name, change in changes.items()}
+        await self._put_in(stage, changes)
+
+    async def _put_in(self, stage: Stage, changes: Mapping[str, gate.NewSettings]) -> None:
+        tasks = {
+            n: task for n, task in self._tasks.items() if n in stage and isinstance(task, Tune)
+        }
+        names = [name for name, task in tasks.items() if task.write or task.lends]
+
+        def through_the_gate(name: str) -> Awaitable[Values]:
+            session, proposal = self._sessions[name], self._proposals[name]
+            return session.through_the_gate(self._loop(name), proposal, changes[name])
+
+        new = dict(zip(names, await self._each(names, through_the_gate), strict=True))
+        self._check_pair(stage, changes, new)
+        await self._each(names, lambda name: self._try(name, new[name]))
+        self._kept |= {name: new[name] for name in names if tasks[name].write}
+
+    async def _try(self, name: str, values: Values) -> None:
+        loop = self._loop(name)
+        if loop.last.in_auto:
+            self._sessions[name].client.tell(Phase("writing the settings, and watching", None))
+        await steering.try_settings(loop, values, self._models[name])
+
+    def _check_pair(
+        self, stage: Stage, changes: Mapping[str, gate.NewSettings], new: Mapping[str, Values]
+    ) -> None:
+        if stage[1:] and all(name in changes and name in new for name in stage):
+            gate.check_pair(
+                [self._loop(name).config for name in stage],
+                [changes[name] for name in stage],
+                [self._proposals[name].values for name in stage],
+                [new[name] for name in stage],
+            )
+
+    def _record(self, name: str) -> Record:
+        loop = self._loop(name)
+        plan = self._sessions[name].plan(loop)
+        for slave in self._group.slaves(name):
+            most = cascade.bearable_amplitude(loop, self._loop(slave), self._models.get(slave))
+            if most < _WORTH_SAYING * plan.amplitude:
+                loop.warnings.append(
+                    f"Its moves were kept to ±{number(most, plan.output_unit, 2)}, so that "
+                    f"{slave} stayed within its limits."
+                )
+            plan = replace(plan, amplitude=min(plan.amplitude, most))
+        return Record(plan, loop.ownership.output.found)

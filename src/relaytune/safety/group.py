@@ -1,0 +1,199 @@
+"""Several loops held at one time. A fault on any of them hands them all back.
+
+Each loop has a keeper: one task that does what the job asks of that loop, ticks it in between,
+and hands it back. So no loop waits on another's link, but for the order of a cascade.
+"""
+
+import asyncio
+from collections.abc import Awaitable, Callable, Mapping
+from contextlib import suppress
+from typing import Any, TypeVar
+
+from relaytune.clock import Stop, now
+from relaytune.config.groups import LoopGroup
+from relaytune.driver import LinkError
+from relaytune.errors import Aborted
+from relaytune.handles import Request
+from relaytune.points import CLOSED, Values
+from relaytune.safety import restore, transaction
+from relaytune.safety.device import listed
+from relaytune.safety.held_loop import RETRY_PAUSE, HeldLoop, explain
+from relaytune.safety.hold import close
+from relaytune.safety.outcome import Outcome
+from relaytune.safety.states import Alarm, Event, State
+
+T = TypeVar("T")
+_REMEMBERED = 1000  # samples of a loop that waits, which may be for days
+
+
+class LoopWorker:
+    def __init__(self, loop: HeldLoop, run: str, stop: Stop) -> None:
+        self.loop, self.run, self.stop = loop, run, stop
+        self.under_master = False
+        self.also_check: Callable[[], None] = lambda: None  # after each tick of a wait
+        self.excuse: str | None = None  # why its own job was not done, though nothing failed
+        self.committed = self.dismissed = False
+        self.at_home, self.is_back = asyncio.Event(), asyncio.Event()  # its output; all of it
+        self._work: list[tuple[Callable[[], Awaitable[Any]], asyncio.Future[Any]]] = []
+        self._wake = asyncio.Event()
+
+    async def do(self, action: Callable[[], Awaitable[T]]) -> T:
+        """Only through here does a job touch the loop, so that it never runs beside a tick."""
+        done: asyncio.Future[T] = asyncio.get_running_loop().create_future()
+        if self.dismissed:
+            raise Aborted(self.stop.reason or "The loop has been handed back.")
+        self._work.append((action, done))
+        self._wake.set()
+        return await done
+
+    def dismiss(self) -> None:
+        self.dismissed = True
+        self._wake.set()
+
+    async def keep(self) -> None:
+        """Until it is dismissed. Raises what went wrong."""
+        try:
+            with self.stop.calling(self._wake.set):
+                while not self.dismissed:
+                    self._wake.clear()
+                    await (self._next_action() if self._work else self._wait())
+        finally:
+            self.dismissed = True
+            for _, done in self._work:
+                if not done.done():
+                    done.set_exception(Aborted("The loop has been handed back."))
+
+    async def wait_a_sample(self) -> None:
+        loop = self.loop
+        loop.state, output = State.WAIT, loop.last.request.output
+        loop.last.request = Request(output, final=True, under_master=self.under_master)
+        if len(loop.last.pvs) > 2 * _REMEMBERED:
+            del loop.last.pvs[:_REMEMBERED], loop.last.times[:_REMEMBERED]
+        loop.sleep.due = now() + loop.config.loop.sample_time
+        with suppress(LinkError):
+            await loop.tick(sample=True)
+            self.also_check()
+
+    async def _next_action(self) -> None:
+        action, done = self._work[0]
+        result = await action()
+        del self._work[0]
+        if not done.done():
+            done.set_result(result)
+
+    async def _wait(self) -> None:
+        due = now() + self.loop.config.loop.sample_time
+        await self.wait_a_sample()
+        self.loop.sleep.due, self.loop.is_fresh = max(due, now()), False
+        with suppress(TimeoutError):
+            async with asyncio.timeout_at(due):
+                await self._wake.wait()
+
+
+class HeldGroup:
+    def __init__(self, group: LoopGroup, workers: Mapping[str, LoopWorker]) -> None:
+        self.group, self.workers = group, workers
+
+    async def hold(self, work: Callable[[], Awaitable[None]]) -> dict[str, Outcome]:
+        """However `work` ends, every loop goes back."""
+        *found, _ = await asyncio.gather(*map(self._keep, self.workers), self._direct(work))
+        outcomes = {name: x for name, x in zip(self.workers, found, strict=True) if x}
+        outcomes |= await self._withdraw_together()
+        return {n: close(k.loop, k.run, outcomes[n]) for n, k in self.workers.items()}
+
+    def commit(self, settings: Mapping[str, Values]) -> None:
+        """From here on, handing the loops back leaves these in them."""
+        for worker in self.workers.values():
+            if worker.stop.reason:
+                raise Aborted(worker.stop.reason)
+        workers = {self.workers[name]: values for name, values in settings.items()}
+        transaction.commit(
+            [transaction.Share(k.loop.ownership, k.run, x) for k, x in workers.items()]
+        )
+        for worker in workers:
+            worker.committed = True
+
+    async def _direct(self, work: Callable[[], Awaitable[None]]) -> None:
+        try:
+            await work()
+        except Exception as error:
+            if not any(worker.loop.alarms for worker in self.workers.values()):
+                for worker in self.workers.values():
+                    worker.loop.log.error("The job failed.", exc_info=error)
+                    worker.stop.set(explain(error))
+            return  # each keeper's next tick finds its stop
+        for worker in self.workers.values():
+            worker.dismiss()
+
+    async def _keep(self, name: str) -> Outcome:
+        worker = self.workers[name]
+        try:
+            await worker.keep()
+            if worker.excuse:
+                worker.loop.fail(Aborted(worker.excuse))
+        except Exception as error:
+            worker.loop.fail(error)
+            self._stop_the_others(name)
+        try:
+            await self._wait_its_turn(name)
+            moved = any(other.loop.ownership.sent for other in self.workers.values())
+            outcome = await restore.hand_back(worker.loop, plant_moved=moved)
+        finally:
+            worker.at_home.set()
+            worker.is_back.set()
+        return self._with_warnings(name, outcome)
+
+    def _stop_the_others(self, name: str) -> None:
+        cause = self.workers[name].loop.alarms[0]
+        for other, worker in self.workers.items():
+            if other != name:
+                worker.stop.set(f"Stopped with {name}. {cause}")
+
+    async def _wait_its_turn(self, name: str) -> None:
+        """A master's output goes home, then its slaves go back, and only then does it resume.
+
+        So no slave starts from a setpoint that is about to jump, and no master winds up.
+        A loop that has tripped waits for nobody.
+        """
+        worker, loop = self.workers[name], self.workers[name].loop
+        loop.begin_return()
+        slaves = [self.workers[slave].is_back for slave in self.group.slaves(name)]
+        if slaves and not (loop.stays_in_auto or loop.ownership.parked):
+            with suppress(Exception):  # the hand-back tries again, and reports what it cannot do
+                await loop.tick()
+                await restore.output(loop)
+        worker.at_home.set()
+        master = self.workers.get(self.group.masters.get(name, ""))
+        awaited = slaves * (not loop.stays_in_auto)
+        awaited += [master.at_home] if master and worker.under_master else []
+        while not (loop.ownership.parked or all(event.is_set() for event in awaited)):
+            with suppress(TimeoutError):
+                async with asyncio.timeout(max(RETRY_PAUSE, min(loop.config.loop.sample_time, 1))):
+                    await next(event for event in awaited if not event.is_set()).wait()
+            with suppress(Exception):
+                await loop.tick()
+
+    def _with_warnings(self, name: str, outcome: Outcome) -> Outcome:
+        for slave in self.group.slaves(name):
+            loop = self.workers[slave].loop
+            found, values = loop.ownership.found, loop.values
+            if found["mode"] in CLOSED and values["mode"] != found["mode"]:
+                state = [listed(loop.config, x, ("mode", "setpoint")) for x in (values, found)]
+                outcome.warnings.append(
+                    f"Its slave {slave} is left at {state[0]} (found: {state[1]}), where this test "
+                    f"may have put that setpoint. So {name} has no hold on the plant, and may wind "
+                    "up in auto. See to the slave first."
+                )
+        return outcome
+
+    async def _withdraw_together(self) -> dict[str, Outcome]:
+        """A device that restarts on the way back loses its part of the change."""
+        bound = {name: worker.loop for name, worker in self.workers.items() if worker.committed}
+        lost = [name for name, loop in bound.items() if not loop.ownership.new_settings]
+        outcomes = {}
+        for name, loop in bound.items() if lost else ():
+            if name not in lost:
+                text = f"{lost[0]} lost its new settings, so those of {name} go too."
+                loop.react(Alarm(Event.RESTARTED, text))
+                outcomes[name] = await restore.hand_back(loop)
+        return outcomes

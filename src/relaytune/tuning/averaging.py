@@ -1,0 +1,148 @@
+"""Averaging level control: the smoothest output that keeps a tank within bounds.
+
+The output's fastest rate after a load is the gain times the level's own rate, so the lowest gain
+is the smoothest. A shorter integral time would allow a lower one still, and make the level cycle
+slowly, so the loop is damped critically.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy.optimize import brentq
+
+from relaytune.control import parameters
+from relaytune.control.margins import margins
+from relaytune.control.model import DesignError, Model
+from relaytune.control.pid import Pid
+from relaytune.control.response import responses
+from relaytune.control.uncertainty import Interval, Uncertainty
+from relaytune.tuning.optimal import Specification
+from relaytune.tuning.rules import RuleOptions
+
+_USED = 0.95  # of the allowed deviation: the rest is for the noise and the model's error
+_KNOWN_REGULATION = 0.12  # of the load, at the allowed deviation: a tenth of the room hangs on it
+_REGULATION_QUANTILES = (0.02, 0.95)  # further out on the side that would overfill the tank
+_HIDDEN_REGULATION = 3.7  # standard errors between those quantiles, which no fit can beat
+_SEEN_LAG = 2.0  # periods of a relay: a load that wanders can pass for a slower drain
+_LEAST_LOOP_GAIN = 0.25  # of a tank that holds itself: enough to bring its level back
+_STEP = 1.1  # between the gains that are tried
+_UNMEASURED = (
+    "The test left it open how much the tank drains by itself, so the settings count on the "
+    "least. If it drains by gravity, its level will use less room than they allow for."
+)
+
+
+class Surge(NamedTuple):
+    """After the largest load: the level's furthest excursion, and the output's fastest rate."""
+
+    deviation: float
+    output_rate: float
+
+
+class Averaging(NamedTuple):
+    pid: Pid
+    surge: Surge
+    warnings: tuple[str, ...] = ()
+
+
+def averaging(
+    plants: Sequence[tuple[Model, Uncertainty | None]],
+    spec: Specification,
+    options: RuleOptions,
+) -> Averaging:
+    """For one tank, at one level or at several."""
+    load, allowed = options.largest_load, options.max_deviation
+    if not (load and allowed):
+        raise DesignError("it needs `--largest-load` and `--max-deviation`")
+    if spec.derivative:
+        raise DesignError("a derivative only roughens the output; use `--controller pi`")
+    tanks = [_as_a_tank(*plant, options.randomly_disturbed) for plant in plants]
+    measured = all(
+        uncertainty is None
+        or (
+            self_regulation_is_known(model, uncertainty, options) and not options.randomly_disturbed
+        )
+        for model, uncertainty in plants
+    )
+
+    def pid(kc: float) -> Pid:
+        return Pid(kc, max(_critical_ti(tank, kc) for tank in tanks))
+
+    def surge(kc: float) -> Surge:
+        each = [responses(tank, pid(kc), spec.scan) for tank in tanks]
+        rate = max(float(abs(np.diff(x.load_output)).max()) / x.horizon.dt for x in each)
+        return Surge(load * max(float(x.load_pv.max()) for x in each), load * rate)
+
+    # On an ideal tank the deviation is 2/e of load/kc, and every lag adds to that.
+    # Its own drain acts as a gain of one over the tank's.
+    drains = [0.0 if tank.integrating else 1 / abs(tank.gain) for tank in tanks]
+    kc = max(max(load / allowed / 2 - drain, _LEAST_LOOP_GAIN * drain) for drain in drains)
+    least = math.inf
+    while all(margins(tank, pid(kc), spec.scan).peak <= spec.ms for tank in tanks):
+        found = surge(kc)
+        if found.deviation > _USED * allowed:
+            kc, least = kc * _STEP, found.deviation
+        elif math.isinf(least):
+            note = "The level holds itself within `max_deviation`, so the gain is only a token."
+            return Averaging(pid(kc), found, (note,))
+        else:
+            kc = brentq(lambda x: surge(x).deviation - _USED * allowed, kc / _STEP, kc, rtol=1e-3)
+            return Averaging(pid(kc), surge(kc), () if measured else (_UNMEASURED,))
+    reach = f", which goes {least:.3g} at the least" if math.isfinite(least) else ""
+    raise DesignError(
+        f"a load of {load:g} leaves no room to average within {allowed:g} of the level{reach}. "
+        "Allow more, or use `--rule optimal`"
+    )
+
+
+def self_regulation_is_known(model: Model, uncertainty: Uncertainty, options: RuleOptions) -> bool:
+    """Well enough that the likely tanks all use nearly the same room."""
+    load, allowed = options.largest_load, options.max_deviation
+    if not (load and allowed and _is_a_tank(model)):
+        return True
+    slowest, fastest = _regulation_rates(uncertainty)
+    doubt = max(fastest - slowest, _HIDDEN_REGULATION * options.regulation_error)
+    return doubt * allowed < _KNOWN_REGULATION * fill_rate(model) * load
+
+
+def fill_rate(tank: Model) -> float:
+    """Of the level, per second and unit of output, before its drain tells."""
+    return abs(tank.gain) / (1.0 if tank.integrating else parameters.lags(tank)[0])
+
+
+def _is_a_tank(model: Model) -> bool:
+    return model.integrating or not (model.runaway or model.resonance or not len(model.poles))
+
+
+def _regulation_rates(uncertainty: Uncertainty) -> Interval:
+    """One over the longest lag of the likely plants, which is 0 for an integrator."""
+    rates = [
+        0.0 if plant.integrating else max(-plant.poles[0].real, 0.0)
+        for candidate, steps in zip(uncertainty.candidates, uncertainty.steps, strict=True)
+        for plant in map(candidate.moved, steps)
+    ]
+    slowest, fastest = np.quantile(rates, _REGULATION_QUANTILES)
+    return float(slowest), float(fastest)
+
+
+def _as_a_tank(model: Model, uncertainty: Uncertainty | None, randomly_disturbed: bool) -> Model:
+    """With the longest lag that is likely, since that takes the level furthest."""
+    if not _is_a_tank(model):
+        raise DesignError("it needs a level, which integrates or has one long lag")
+    if model.integrating or model.poles[0].imag or uncertainty is None:
+        return model
+    pole = max(model.poles[0].real, -_regulation_rates(uncertainty)[0])
+    if randomly_disturbed and parameters.lags(model)[0] > _SEEN_LAG * model.time_scale:
+        pole = 0.0
+    den = model.den[0] * np.poly(np.append(model.poles[1:], pole)).real
+    return Model(model.num, tuple(den.tolist()), model.dead_time)
+
+
+def _critical_ti(tank: Model, kc: float) -> float:
+    """On the longest lag alone. The others are far too short to matter at such a gain."""
+    loop_gain = kc * abs(tank.gain)
+    if tank.integrating:
+        return 4 / loop_gain
+    return 4 * parameters.lags(tank)[0] * loop_gain / (1 + loop_gain) ** 2
