@@ -19,8 +19,9 @@ from pymodbus import FramerType
 from pymodbus.client import AsyncModbusSerialClient, AsyncModbusTcpClient
 
 from relaytune.clock import Stop
-from relaytune.config.file import load_config, make_driver
-from relaytune.runtime.messages import Order, Row, Tune
+from relaytune.config.file import load_config
+from relaytune.config.groups import Site
+from relaytune.runtime.messages import LoopOrder, Order, Row, Tune
 from relaytune.runtime.session import run_order
 from relaytune_drivers.modbus.config import Endpoint
 from support.commands import saved, spawn
@@ -152,17 +153,18 @@ async def tuner(config, samples):
     """The engine with no pause between samples: read, monitors and experiment."""
     stop, stamps = Stop(), []
 
-    class Client:
-        def tell(self, event):
-            if isinstance(event, Row):
+    class Transport:
+        def post(self, call):
+            if isinstance(call.argument, Row):
                 stamps.append(time.perf_counter())
                 if len(stamps) == samples:
                     stop.set("enough")
 
-        async def ask(self, method, argument):
+        async def request(self, call):
             return None
 
-    await run_order(Order(config, Tune("auto"), "benchmark"), make_driver(config), Client(), stop)
+    loops = {config.loop.name: LoopOrder(config, Tune("auto"), "benchmark")}
+    await run_order(Order(loops, Site.of(config).groups(loops)), Transport(), stop)
     assert len(stamps) >= samples
     return np.median(np.diff(stamps))
 

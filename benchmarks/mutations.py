@@ -78,7 +78,7 @@ def mutations():
         "relaytune.safety.cascade.watch_for_wind_up": lambda *_: None,
         "relaytune.safety.ownership.Ownership.touched": property(lambda self: bool(self.sent)),
         "relaytune.safety.recovery.settle_with_partners": lambda *_: None,
-        "relaytune.jobs.engine_job.EngineJob.intend": lambda *_: None,
+        "relaytune.client.loop_client.LoopClient.intend": lambda *_: None,
     }
 
 

@@ -12,7 +12,7 @@ from tep_studio.control.registry import RICKER_MODE1
 from relaytune.config.loop import Config
 from relaytune.control.pid import Pid, RunningPid
 from relaytune.driver import Driver, DriverConfig, Point
-from relaytune.jobs.tune import TuneJob
+from relaytune.jobs.tune import tune_job
 from relaytune.points import AUTO, CASCADE, MANUAL
 from support.simulated import in_virtual_time
 
@@ -219,7 +219,7 @@ def tune(name, upset, seed, method="auto"):
     """The job, once it has run on the loop as found in auto."""
     loop = config(name, method)
     with in_virtual_time(EastmanDriver(loop, Plant(name, upset, seed)), real=False):
-        job = TuneJob(loop, keep=False, compare=False)
+        job = tune_job(loop, keep=False, compare=False)
         job.run()
     return job
 

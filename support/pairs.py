@@ -14,7 +14,7 @@ from relaytune.config.file import parse_config
 from relaytune.config.groups import Site
 from relaytune.control.parameters import lags
 from relaytune.control.pid import Pid
-from relaytune.jobs.site import SiteTuneJob
+from relaytune.jobs.tune import tune_job
 from relaytune.tuning.optimal import Designer, Specification
 from support.rig import tables
 from support.simulated import merged
@@ -77,7 +77,7 @@ def pair_loops(pair, seed=1, changes=({}, {})):
 
 def tune_pair(pair, seed=1, changes=({}, {}), **options):
     site = site_of(pair_loops(pair, seed, changes), pairs=(("A", "B"),))
-    return SiteTuneJob(site, **{"keep": False} | options).run()
+    return tune_job(site, **{"keep": False} | options).run()
 
 
 def as_sampled(pair, periods=None):

@@ -10,7 +10,7 @@ from relaytune.config.file import parse_config
 from relaytune.control.margins import margins
 from relaytune.control.pid import Scan
 from relaytune.control.response import responses
-from relaytune.jobs.tune import TuneJob
+from relaytune.jobs.tune import tune_job
 from relaytune.tuning.optimal import Designer, Specification
 
 AMPLITUDE = 10.0
@@ -73,7 +73,7 @@ def score(plant, pid, scan, derivative=False):
 
 def run(plant, config, compare=False):
     started = time.process_time()
-    result = TuneJob(parse_config(config), keep=False, compare=compare).run()
+    result = tune_job(parse_config(config), keep=False, compare=compare).run()
     ku, pu = plant.ultimate
     row = {
         "ok": result.status == "ok",

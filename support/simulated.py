@@ -10,7 +10,7 @@ import numpy as np
 from relaytune import Model, Result
 from relaytune.clock import now
 from relaytune.config.file import parse_config
-from relaytune.jobs.tune import TuneJob
+from relaytune.jobs.tune import tune_job
 from relaytune.runtime.supervisor import execute_here
 from relaytune.runtime.virtual_time import VirtualTimeLoop
 from relaytune.safety.monitors import computer
@@ -112,7 +112,7 @@ def in_virtual_time(driver, real=True):
     with (
         mock.patch.object(computer, "waking_clock", now if own is waking_clock else own),
         mock.patch.object(SimDriver, "from_config", lambda _: driver),
-        mock.patch("relaytune.jobs.job.execute", execute_here),
+        mock.patch("relaytune.client.engine_job.execute", execute_here),
         mock.patch("relaytune.runtime.virtual_time.new_loop", lambda _: VirtualTimeLoop()),
     ):
         yield
@@ -135,7 +135,7 @@ def run(tables, device=Recording, job=None, on_row=lambda row, job: None, real=F
 
     with in_virtual_time(driver, real=real):
         options = {"keep": False, "compare": False} | options
-        made = job(config) if job else TuneJob(config, **options)
+        made = job(config) if job else tune_job(config, **options)
         made.subscribe(note)
         result = made.run()
     return Run(result, driver, np.array(rows, dtype=float).reshape(-1, 4), config)

@@ -8,8 +8,7 @@ import relaytune
 from relaytune import Model
 from relaytune.config.file import parse_config
 from relaytune.control.pid import Pid, RunningPid, Scan
-from relaytune.jobs.site import SiteTuneJob
-from relaytune.jobs.tune import TuneJob
+from relaytune.jobs.tune import tune_job
 from relaytune_sim.plants.linear import LinearPlant
 from support.pairs import site_of
 from support.rig import score, tables
@@ -52,7 +51,7 @@ def cascade_loops(inner, outer, seed=1, changes=({}, {})):
 
 def tune_cascade(inner, outer, seed=1, changes=({}, {}), **options):
     loops = cascade_loops(inner, outer, seed, changes)
-    result = SiteTuneJob(site_of(loops, {"slave": "master"}), **{"keep": False} | options).run()
+    result = tune_job(site_of(loops, {"slave": "master"}), **{"keep": False} | options).run()
     return result, [loop["loop"]["sample_time"] for loop in loops]
 
 
@@ -89,7 +88,7 @@ def curved_valve(seed):
 def tune_curved_valve(seed):
     """The result; and at each flow, the peak and relative IAE of the one set and of its row."""
     plant, loop = curved_valve(seed)
-    result = TuneJob(parse_config(loop), keep=False).run()
+    result = tune_job(parse_config(loop), keep=False).run()
     scan, rows = Scan(loop["loop"]["sample_time"]), []
     for row in result.schedule or ():
         there = plant.scaled(row.setpoint / FLOWS[1], 1.0)

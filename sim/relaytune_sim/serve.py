@@ -11,9 +11,8 @@ from typing import Any
 
 from relaytune.clock import Stop
 from relaytune.config.file import validate
-from relaytune.config.groups import Site
 from relaytune.config.loop import Config
-from relaytune.config.site import load_loop_or_site
+from relaytune.config.site import load_site
 from relaytune.errors import Invalid
 from relaytune.formatting import number
 from relaytune.points import mode_name
@@ -36,12 +35,11 @@ def serve(args: Namespace) -> int:
         0 <= s <= 1 for s in (args.lose_replies, args.delay_replies)
     ):
         raise Invalid("--speed must be above 0 and at most 10000, and a share from 0 to 1.")
-    loaded = load_loop_or_site(args.config)
-    if isinstance(loaded, Site) and args.serial:
+    configs = load_site(args.config).loops
+    if len(configs) > 1 and args.serial:
         raise Invalid("The line protocol of `--serial` has one loop. Use --modbus or --opcua.")
     keys = {key: getattr(args, key) for key in ("noise", "stiction", "saturation", "bump")}
     flags = {key: value for key, value in keys.items() if value is not None}
-    configs = loaded.loops if isinstance(loaded, Site) else {loaded.loop.name: loaded}
     simulations = {
         name: validate(Simulation, described(config) | flags, f"{args.config}: {name}", "sim")
         for name, config in configs.items()
@@ -106,7 +104,7 @@ async def _serve(loops: list[ServedLoop], links: list[tuple[str, str]], stop: St
             print(f"Serving {await servers.enter_async_context(start(served, where))}", flush=True)
         print("Ready. Ctrl-C stops.", flush=True)
         live, ticks = sys.stderr.isatty(), 0
-        while not stop.reason:
+        while not stop.error:
             for loop in loops:
                 loop.catch_up()
             if live or ticks % round(30 / _TICK) == 0:

@@ -11,25 +11,29 @@ from typing import Any, Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
+from relaytune.client.job import NOT_CONFIRMED, Event, Job
 from relaytune.config.file import parse_config, validate
-from relaytune.config.loop import Config, DesignKeys
+from relaytune.config.loop import Config
 from relaytune.control.model import Model, Reals
 from relaytune.errors import Invalid
 from relaytune.identify.structures import MODEL_SETS
-from relaytune.jobs import choose
+from relaytune.jobs.apply import apply_job
 from relaytune.jobs.design import design_from_model
 from relaytune.jobs.fit import fit_file as fit_a_log
 from relaytune.jobs.fit import fit_samples
-from relaytune.jobs.job import Event, Job
+from relaytune.jobs.rollback import rollback_job
 from relaytune.jobs.survey import Asked, survey_files
+from relaytune.jobs.tune import tune_job
+from relaytune.jobs.verify import verify_job
 from relaytune.logs.export import Timing
 from relaytune.logs.log import Selection
 from relaytune.logs.tags import Kind
 from relaytune.runtime.signals import stop_on_signals
 from relaytune.schema import Delay, Duration, Number, Positive, Section, Whole
 from relaytune.store.result import Result
+from relaytune.tuning.requirements import DesignKeys
 from relaytune.views import notebook
-from relaytune.views.report import revise_report
+from relaytune.views.report import with_revised_report
 
 __all__ = [
     "Invalid",
@@ -203,7 +207,7 @@ def tune(
     For a site's file, the result has each loop's own in `loops`.
     Ctrl-C, or another signal, first puts the loop back, and then reaches the caller.
     """
-    job = choose.tune_job(_config(config), write=write, out=_path(out), keep=out is not None)
+    job = tune_job(_config(config), write=write, out=_path(out), keep=out is not None)
     return _carry_out(job, yes)
 
 
@@ -223,7 +227,7 @@ def verify(
     """Try a kept run's settings in closed loop; or `kc`, `ti` and `td`; or the device's own."""
     given = {"kc": kc, "ti": ti, "td": td, "step": step, "hold": hold}
     trial = validate(_Trial, given, "verify")
-    job = choose.verify_job(
+    job = verify_job(
         _config(config),
         None if run is None else _folder(run),
         (trial.kc, trial.ti, trial.td),
@@ -245,7 +249,7 @@ def apply(
     **keys: Any,
 ) -> Result:
     """Write a kept run's settings. `keys`, such as `ms`, design them again first."""
-    return _carry_out(choose.apply_job(_folder(run), _path(config), _names(loops), keys), yes)
+    return _carry_out(apply_job(_folder(run), _path(config), _names(loops), keys), yes)
 
 
 def rollback(
@@ -256,7 +260,7 @@ def rollback(
     yes: bool = False,
 ) -> Result:
     """Put back the settings from before a run."""
-    return _carry_out(choose.rollback_job(_folder(run), _path(config), _names(loops)), yes)
+    return _carry_out(rollback_job(_folder(run), _path(config), _names(loops)), yes)
 
 
 class _Trial(Section):
@@ -290,12 +294,11 @@ def _folder(run: File | Result) -> Path:
 def _carry_out(job: Job, yes: bool) -> Result:
     def answer(event: Event) -> None:
         if event["event"] == "proposal" and not (yes and job.confirm(event["id"])):
-            job.stop.set("The run was not confirmed.")
+            job.stop.set(NOT_CONFIRMED, "not-confirmed")
 
     job.subscribe(answer)
     with stop_on_signals(job.stop):
-        result = job.run()
-        revise_report(job, result)
+        result = with_revised_report(job, job.run())
     if job.stop.signal:
         if result.status == "unsafe":  # the caller will not get to see the result
             print(result.message, file=sys.stderr, flush=True)

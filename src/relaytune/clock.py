@@ -4,6 +4,8 @@ import asyncio
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 
+from relaytune.errors import Aborted, Reason
+
 
 def now() -> float:
     return asyncio.get_running_loop().time()
@@ -13,12 +15,12 @@ class Stop:
     """A flag that a signal handler or another thread may set. It only ever wakes the engine."""
 
     def __init__(self) -> None:
-        self.reason: str | None = None
+        self.error: Aborted | None = None  # why it was first set
         self.signal: int | None = None  # the one that set it, if any
         self._wakers: list[Callable[[], object]] = []
 
-    def set(self, reason: str) -> None:
-        self.reason = self.reason or reason
+    def set(self, message: str, reason: Reason = "stopped") -> None:
+        self.error = self.error or Aborted(message, reason)
         for wake in self._wakers[:]:
             with suppress(RuntimeError):  # its event loop has just closed
                 wake()
@@ -26,8 +28,13 @@ class Stop:
     def child(self) -> "Stop":
         """A flag that is set with this one, and may also be set alone."""
         child = Stop()
-        self._wakers.append(lambda: child.set(self.reason or ""))
-        child.reason = self.reason
+
+        def follow() -> None:
+            if self.error:
+                child.set(str(self.error), self.error.reason)
+
+        self._wakers.append(follow)
+        follow()
         return child
 
     @contextmanager
@@ -55,6 +62,6 @@ class Stop:
 
         timer = loop.call_at(when, wake)
         with self.calling(wake):
-            if self.reason is None:
+            if self.error is None:
                 await sleeper
         timer.cancel()

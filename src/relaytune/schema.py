@@ -62,6 +62,7 @@ def _beside_config(path: str, info: ValidationInfo) -> str:
 Number = Annotated[float, Field(strict=True, allow_inf_nan=False, ge=-1e15, le=1e15)]
 Positive = Annotated[Number, Field(gt=0)]
 NonNegative = Annotated[Number, Field(ge=0)]
+Weight = Annotated[NonNegative, Field(le=1)]
 Whole = Annotated[int, Field(strict=True, ge=0)]
 Duration = Annotated[Positive, BeforeValidator(_seconds)]
 Delay = Annotated[NonNegative, BeforeValidator(_seconds)]

@@ -20,17 +20,18 @@ from relaytune import cli
 from relaytune.identify.fit import identify
 from relaytune.identify.simulate import simulate
 from relaytune.identify.trace import Trace
-from relaytune.jobs.adequacy import assess
-from relaytune.jobs.controller_check import Checked
 from relaytune.safety.journal import Journal
-from relaytune.tuning.design import design
+from relaytune.tuning.by_rule import by_rule
+from relaytune.validate.controller import ControllerCase
+from relaytune.validate.model import Conditions, ModelCase
 from relaytune.views import summary  # noqa: F401  # imported later, it would keep a stand-in
 from support.campaign.device import Killed
 from support.campaign.scenarios import PLANT
 from support.simulated import in_virtual_time
 
 _IN_MEMORY = "/dev/shm" if Path("/dev/shm").is_dir() else None  # syncing to a disk is slow
-_parser, _assess, _design = cache(cli._parser), cache(assess), cache(design)
+_parser, _by_rule = cache(cli._parser), cache(by_rule)
+_measures = {name: getattr(ModelCase, name).func for name in ("robustness", "spread")}
 
 
 @cache
@@ -39,6 +40,15 @@ def true_fit():
     trace = Trace(time, time, np.repeat([0.0, 10, -7, 10, -7], 40), 0.0)
     pv = simulate(PLANT, trace.moves, time) + np.random.default_rng(0).normal(0, 0.05, 200)
     return identify(Trace(time, pv, trace.output, 0.0))
+
+
+@cache
+def _measured(name, requirements):
+    return _measures[name](ModelCase(true_fit(), Conditions(requirements)))
+
+
+def _once(name):
+    return property(lambda case: _measured(name, case.conditions.requirements))
 
 
 @contextlib.contextmanager
@@ -68,12 +78,12 @@ def stand_ins(device):
         "relaytune.views.terminal.display": lambda *_, **__: None,
         "relaytune.safety.monitors.computer.waking_clock": waking_clock,
         "relaytune.safety.journal.Journal._save": save_unless_full,
-        "relaytune.jobs.experiment.identify": lambda *_, **__: true_fit(),
-        "relaytune.jobs.experiment.assess": _assess,
-        "relaytune.jobs.tune.check_controller": lambda *_: Checked(),
-        "relaytune.jobs.verify.check_controller": lambda *_: Checked(),
-        "relaytune.jobs.settings.design": _design,
-        "relaytune.jobs.settings.compare": lambda *_: [],
+        "relaytune.validate.validation.identify": lambda *_: true_fit(),
+        "relaytune.client.loop_client.identify": lambda *_: true_fit(),
+        **{f"relaytune.validate.model.ModelCase.{name}": _once(name) for name in _measures},
+        "relaytune.jobs.verify.compare_controller": lambda *_: ControllerCase(),
+        "relaytune.tuning.design.by_rule": _by_rule,
+        "relaytune.client.tuning_loop.compare": lambda *_: None,
     }
 
 

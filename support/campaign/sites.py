@@ -18,12 +18,12 @@ import tomli_w
 
 from relaytune import Model
 from relaytune.config.file import parse_config
-from relaytune.control.pair import PairDesigner, Paths
+from relaytune.control.pair import Paths
 from relaytune.control.pid import Pid
-from relaytune.experiments.record import FitAnswer
 from relaytune.identify.pair import RowFit
 from relaytune.runtime.supervisor import execute_here
 from relaytune.runtime.virtual_time import VirtualTimeLoop
+from relaytune.tuning.pair import PairDesigner
 from relaytune_sim.driver import SimDriver
 from relaytune_sim.skid import join
 from support.campaign.commands import patched_command, stand_ins, true_fit, workplace
@@ -139,9 +139,11 @@ class _QuickDesigner(PairDesigner):
 def _pair_stand_ins():
     paths = Paths(PLANT, CROSS)
     return {
-        "relaytune.jobs.pair.identify_pair": lambda *_: [RowFit(true_fit(), paths, (paths,))] * 2,
-        "relaytune.jobs.pair.assess": lambda *_: FitAnswer(PLANT, 0.5, None, True),
-        "relaytune.jobs.pair.PairDesigner": _QuickDesigner,
+        "relaytune.validate.validation.identify_pair": lambda *_: (
+            [RowFit(true_fit(), paths, (paths,))] * 2
+        ),
+        "relaytune.validate.several.PairDesigner": _QuickDesigner,
+        "relaytune.tuning.pair.PairDesigner": _QuickDesigner,
     }
 
 
@@ -155,7 +157,7 @@ def command(both, line):
         return VirtualTimeLoop()
 
     patches = stand_ins(both) | _pair_stand_ins()
-    patches |= {"relaytune.jobs.job.execute": execute_here}
+    patches |= {"relaytune.client.engine_job.execute": execute_here}
     patches |= {"relaytune.runtime.virtual_time.new_loop": new_loop}
     made = {"from_config": lambda config: by_name[config.loop.name]}
     made["for_site"] = lambda configs: [by_name[config.loop.name] for config in configs]

@@ -7,7 +7,7 @@ import numpy as np
 import relaytune
 from relaytune.config.templates import template_text
 from relaytune.control.pid import Pid, RunningPid
-from relaytune.jobs.site import SiteTuneJob
+from relaytune.jobs.tune import tune_job
 from relaytune_sim.plants.column import DistillationColumn
 from relaytune_sim.plants.pct23 import Pct23
 from support.checks import Check
@@ -93,7 +93,7 @@ def column_as_a_pair():
     for seed, (end, tables) in enumerate(zip(("top", "bottom"), loops, strict=True)):
         tables["loop"]["name"] = end
         tables["driver"] |= {"end": end, "seed": seed}
-    result = SiteTuneJob(site_of(loops, pairs=(("top", "bottom"),)), keep=False).run()
+    result = tune_job(site_of(loops, pairs=(("top", "bottom"),)), keep=False).run()
     assert result.status == "ok", result.message
     pids = [loop.settings.pid for loop in result.loops]
     return result, (pids, feed_step(*pids))

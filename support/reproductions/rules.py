@@ -11,9 +11,10 @@ from relaytune.control.model import Ultimate
 from relaytune.control.pid import Pid
 from relaytune.control.reduction import Tangent
 from relaytune.control.response import Horizon, responses_over
-from relaytune.tuning.design import design
+from relaytune.tuning.by_rule import by_rule
+from relaytune.tuning.known_plant import KnownPlant, Oscillation
 from relaytune.tuning.optimal import Specification
-from relaytune.tuning.rules import Basis, Oscillation, RuleOptions
+from relaytune.tuning.rules import RuleOptions
 from relaytune_sim.plants.mixer import Mixer
 from support.checks import Check
 from support.reproductions.figure import Difference, Figure, settings
@@ -22,12 +23,12 @@ lags = Model.from_lags
 
 
 def by(rule, model=None, basis=None, **options):
-    return design(rule, basis or Basis(model), Specification(), RuleOptions(**options)).pid
+    return by_rule(rule, basis or KnownPlant(model), Specification(), RuleOptions(**options)).pid
 
 
 def tyreus_luyben():
     first, second = lags(0.0506, [], 6, integrator=True), lags(0.2, [], 7.4, integrator=True)
-    relay = Basis(ultimate=Ultimate(6.1, 2 * math.pi / 0.25))
+    relay = KnownPlant(ultimate=Ultimate(6.1, 2 * math.pi / 0.25))
     cases = [
         ("Chien–Fruehauf, τc 16", first, by("chien-fruehauf", first, tau_c=16), (1.55, 38), 2.9),
         ("Chien–Fruehauf, τc 6", first, by("chien-fruehauf", first, tau_c=6), (2.47, 18), 9.0),
@@ -64,9 +65,9 @@ def kim():
         ("top", (6.050, 0.0505), (2.723, 0.0421), (1.028, 0.282)),
         ("bottom", (4.049, 0.1273), (1.822, 0.1061), (0.754, 0.4705)),
     ]:
-        pid = by("ziegler-nichols", basis=Basis(ultimate=Ultimate(*point)))
+        pid = by("ziegler-nichols", basis=KnownPlant(ultimate=Ultimate(*point)))
         yield from settings(f"{loop}, Ziegler–Nichols", classic, pid)
-        cycle = Basis(delayed_relay=Oscillation(1.0, delayed[1], delayed[0]))
+        cycle = KnownPlant(delayed_relay=Oscillation(1.0, delayed[1], delayed[0]))
         yield from settings(
             f"{loop}, delayed relay (the cycle as printed)", delayed, by("kim", basis=cycle)
         )
@@ -220,7 +221,7 @@ def _mixer(flow, gain, lag):
 
 
 def juneja():
-    plant, printed = lags(0.03, [10], 5), Basis(ultimate=Ultimate(35.54, 16.97))
+    plant, printed = lags(0.03, [10], 5), KnownPlant(ultimate=Ultimate(35.54, 16.97))
     for rule in ("direct-synthesis", "imc", "simc"):
         yield from settings(f"{rule}, τc 1", (55.5, 10), by(rule, plant, tau_c=1))
     for rule, published in [
@@ -247,7 +248,7 @@ def juneja():
 def silva_rules():
     plant = lags(0.8476, [717.3], 120)
     yield from settings("IMC PID", (5.10, 777.3, 55.4), by("imc", plant, derivative=True))
-    pid = by("reaction-curve", basis=Basis(tangent=Tangent(0.0014, 120)), derivative=True)
+    pid = by("reaction-curve", basis=KnownPlant(tangent=Tangent(0.0014, 120)), derivative=True)
     yield from settings("reaction-curve PID from the tangent", (7.14, 240, 60), pid)
     yield from settings(
         "reaction-curve PID from the regression",

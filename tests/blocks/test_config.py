@@ -2,15 +2,15 @@
 
 import sys
 import tomllib
+from pathlib import Path
 
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
 from relaytune import Invalid
-from relaytune.config.blocks import catalogue
+from relaytune.config.blocks import catalogue, lacks_safeguards
 from relaytune.config.file import dump_config, load_config, parse_config
-from relaytune.config.outdated import cautions
 from relaytune.config.templates import NAMES, load_template
 from support.commands import ROOT, cli, saved
 from support.served import modbus_loop
@@ -19,7 +19,11 @@ from support.twins.loop import Twin
 from support.twins.virtual import tables_for
 
 RELEASED = sorted((ROOT / "tests/store/format-1/templates").glob("*.toml"))
-AT_FAULT = {"siemens-pid-compact": "ManualEnable", "omron-e5cc": "STOP", "eurotherm-3216": "break"}
+AT_FAULT = {
+    "eurotherm-3216": "sensor break",
+    "omron-e5cc": "RUN/STOP",
+    "siemens-pid-compact": "ModeActivate",
+}
 
 
 def on(name, **changes):
@@ -38,15 +42,19 @@ def test_a_block_needs_at_most_15_lines_and_a_runs_copy_needs_no_catalogue(name,
 
 
 @pytest.mark.parametrize("file", RELEASED, ids=lambda file: file.stem)
-def test_a_released_template_loads_and_warns_only_if_it_was_at_fault(file):
-    warnings = cautions(load_config(file))
-    assert len(warnings) == (file.stem in AT_FAULT)
-    assert all(AT_FAULT[file.stem] in warning for warning in warnings)
+def test_a_released_template_loads_and_is_refused_only_if_it_was_at_fault(file):
+    assert bool(lacks_safeguards(load_config(file))) == (file.stem in AT_FAULT)
+    if file.stem in AT_FAULT:
+        for command in (("tune", file), ("verify", file)):
+            status, result = cli(*command, "--yes")
+            assert status == 2 and not Path("runs").exists()
+            assert AT_FAULT[file.stem] in result["message"]
+            assert f"`relaytune init {file.stem}`" in result["message"]
 
 
 def test_todays_templates_have_no_such_fault_and_name_the_same_loops():
     for name in NAMES:
-        assert not cautions(load_template(name))
+        assert not lacks_safeguards(load_template(name))
     for name in AT_FAULT:
         before = load_config(ROOT / f"tests/store/format-1/templates/{name}.toml")
         assert load_template(name).points["output"].location == before.points["output"].location

@@ -16,9 +16,10 @@ from relaytune.control.model import DesignError
 from relaytune.control.pid import Pid, Scan
 from relaytune.control.reduction import half_rule, tangent
 from relaytune.control.response import responses
-from relaytune.tuning.design import design
+from relaytune.tuning.by_rule import by_rule
+from relaytune.tuning.known_plant import KnownPlant
 from relaytune.tuning.optimal import Designer, Specification
-from relaytune.tuning.rules import Basis, RuleOptions
+from relaytune.tuning.rules import RuleOptions
 from support import rig
 from support.commands import cli, succeeds
 from support.plants import batch
@@ -163,10 +164,10 @@ def test_an_integrator_may_be_a_kiln_so_it_gets_no_advice_for_surge_tanks():
 
 
 def test_a_pid_without_a_series_form_is_designed_again_within_it():
-    basis, aim = Basis(Model.from_lags(1, [1], 1)), Specification(derivative=True, series=True)
+    basis, aim = KnownPlant(Model.from_lags(1, [1], 1)), Specification(derivative=True, series=True)
     with pytest.raises(DesignError):
-        to_series(design("lopez", basis, Specification(True), RuleOptions(True)).pid)
-    again = design("lopez", basis, aim, RuleOptions(True))
+        to_series(by_rule("lopez", basis, Specification(True), RuleOptions(True)).pid)
+    again = by_rule("lopez", basis, aim, RuleOptions(True))
     assert again.pid.ti >= 4 * again.pid.td > 0
     assert again.margins.peak == pytest.approx(1.6, abs=0.005)
 

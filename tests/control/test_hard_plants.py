@@ -13,9 +13,10 @@ from relaytune.control.margins import margins
 from relaytune.control.model import decay_time
 from relaytune.control.pid import Pid
 from relaytune.control.uncertainty import PERTURBATION, CandidateModel, Uncertainty
-from relaytune.tuning.design import design
+from relaytune.tuning.by_rule import by_rule
+from relaytune.tuning.known_plant import KnownPlant
 from relaytune.tuning.optimal import LOST, Designer, OutOfReach, Specification
-from relaytune.tuning.rules import Basis, RuleOptions
+from relaytune.tuning.rules import RuleOptions
 
 REACTOR = Model((0.5,), (8000, 160, -1), 20)
 TWO_MASSES = Model((1, 0.004, 1), (0.25, 0.003, 1, 0), 0.05)
@@ -94,7 +95,7 @@ def test_a_runaway_is_lost_just_beyond_either_gain_margin():
 
 def test_a_bound_out_of_reach_is_refused_with_one_that_works():
     with pytest.raises(OutOfReach, match=r"runs away.*--ms") as refusal:
-        design("optimal", Basis(REACTOR), Specification(), RuleOptions())
+        by_rule("optimal", KnownPlant(REACTOR), Specification(), RuleOptions())
     peak = refusal.value.peak
     least = min(true_peak(REACTOR, Pid(kc, 1e6)) for kc in np.arange(4, 6.5, 0.5))
     assert least - 0.03 < peak < least + 0.1
@@ -139,7 +140,7 @@ def test_a_resonance_has_its_period_and_its_ultimate_gain():
     "plant", [ringing(0.02), TWO_MASSES, Model((1, 0.004, 1), (1, 1, 4, 3.9), 0.1)]
 )
 def test_settings_for_a_resonance_keep_their_bound(plant, derivative):
-    found = design("optimal", Basis(plant), Specification(derivative), RuleOptions())
+    found = by_rule("optimal", KnownPlant(plant), Specification(derivative), RuleOptions())
     assert found.margins.peak == pytest.approx(true_peak(plant, found.pid), rel=0.005)
     assert found.margins.peak < 1.605
 

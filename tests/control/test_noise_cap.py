@@ -5,20 +5,21 @@ import numpy as np
 import pytest
 from scipy.signal import lfilter
 
-from relaytune import Invalid, Model
-from relaytune.config.loop import DesignKeys
+from relaytune import Invalid, Model, Result
 from relaytune.control.pid import Pid, RunningPid, Scan
-from relaytune.jobs.settings import Tuning
+from relaytune.results.build import with_design
+from relaytune.tuning.design import design
+from relaytune.tuning.known_plant import KnownPlant
 from relaytune.tuning.noise_cap import price
 from relaytune.tuning.optimal import Designer, Specification
+from relaytune.tuning.requirements import DesignKeys, Requirements
 
 TANK = Model.from_lags(1, [200], 10)
 
 
 def designed(model=TANK, noise=1.0, amplitude=10.0, **keys):
-    tuning = Tuning(DesignKeys(**keys), Scan(1.0), amplitude=amplitude, model=model, noise=noise)
-    tuning.make_design()
-    return tuning.result()
+    asked = Requirements(DesignKeys(**keys), Scan(1.0), amplitude=amplitude)
+    return with_design(Result(), design(KnownPlant(model, noise=noise), asked))
 
 
 def test_the_cap_is_a_quarter_of_the_amplitude_and_says_when_it_binds():

@@ -6,9 +6,10 @@ import sys
 import pytest
 
 from relaytune import Model
-from relaytune.control.pair import PairDesigner, Paths, peaks, relative_gain
+from relaytune.control.pair import Paths, peaks, relative_gain
 from relaytune.control.pid import CONTINUOUS, Pid
 from relaytune.tuning.optimal import Specification
+from relaytune.tuning.pair import PairDesigner
 from support import pairs
 
 WOOD_BERRY = pairs.PUBLISHED["Wood–Berry"]

@@ -8,24 +8,27 @@ import relaytune
 from relaytune import Invalid, Model
 from relaytune.control.margins import margins
 from relaytune.control.model import DesignError
+from relaytune.tuning.known_plant import KnownPlant
 from relaytune.tuning.optimal import Designer, Specification
-from relaytune.tuning.rules import RuleOptions
-from relaytune.tuning.schedule import Plant, schedule
+from relaytune.tuning.requirements import DesignKeys, Requirements
+from relaytune.tuning.schedule import schedule
 from support import skids
 
 KEYS = {"rule": "averaging", "max_deviation": 15, "largest_load": 10}
 
 
-def one_set(*models):
-    return schedule("optimal", [Plant(m, None, Specification()) for m in models], RuleOptions())
+def one_set(*models, **keys):
+    return schedule(list(map(KnownPlant, models)), Requirements(DesignKeys(**keys)))
 
 
 def test_where_only_the_gain_differs_the_strongest_plant_decides():
     plants = [Model.from_lags(gain, [10], 3) for gain in (1, 5, 2)]
     found, best = one_set(*plants), Designer(plants[1], Specification()).best()
     assert found.tightest == 1
-    assert found.one_set.pid.kc / found.one_set.pid.ti == pytest.approx(best.kc / best.ti, rel=0.05)
-    assert found.rows[0].own.pid.kc == pytest.approx(5 * best.kc, rel=0.01)
+    assert found.one_set.tuning.pid.kc / found.one_set.tuning.pid.ti == pytest.approx(
+        best.kc / best.ti, rel=0.05
+    )
+    assert found.rows[0].own.tuning.pid.kc == pytest.approx(5 * best.kc, rel=0.01)
     assert found.rows[0].cost == pytest.approx(5, rel=0.1)  # the IAE goes as ti/kc
 
 
@@ -33,7 +36,9 @@ def test_an_integrator_is_held_at_its_low_gain_too():
     plants = [Model.from_lags(gain, (), 3, integrator=True) for gain in (0.01, 0.05)]
     strong = Designer(plants[1], Specification()).best()
     assert margins(plants[0], strong).peak > 1.7  # so that the lower gain is no way out
-    assert max(margins(plant, one_set(*plants).one_set.pid).peak for plant in plants) <= 1.605
+    assert (
+        max(margins(plant, one_set(*plants).one_set.tuning.pid).peak for plant in plants) <= 1.605
+    )
 
 
 def test_a_gain_that_changes_its_sign_has_no_one_set():
@@ -51,9 +56,8 @@ def test_an_ideal_tank_gets_the_critically_damped_settings_of_theory():
 
 def test_a_conical_tank_keeps_its_deviation_at_every_level():
     tanks = [Model.from_lags(gain, (), 2, integrator=True) for gain in (0.02, 0.1)]
-    options = RuleOptions(largest_load=10, max_deviation=15)
-    found = schedule("averaging", [Plant(x, None, Specification()) for x in tanks], options)
-    levels = [skids.after_the_largest_load(x, found.one_set.pid, 10, 3000)[0] for x in tanks]
+    found = one_set(*tanks, **KEYS)
+    levels = [skids.after_the_largest_load(x, found.one_set.tuning.pid, 10, 3000)[0] for x in tanks]
     assert max(level.max() for level in levels) == pytest.approx(0.95 * 15, rel=0.03)
     assert min(level.min() for level in levels) > -0.15
 

@@ -2,6 +2,7 @@
 
 import asyncio
 import math
+from dataclasses import astuple
 
 import numpy as np
 import pytest
@@ -9,7 +10,7 @@ import pytest
 from relaytune import Invalid
 from relaytune.control.margins import margins
 from relaytune.control.pid import Pid, Scan
-from relaytune.jobs.verify import VerifyJob
+from relaytune.jobs.verify import verify_job
 from support import in_auto
 from support.simulated import Recording, exact_ultimate, heater, merged, run
 
@@ -213,7 +214,11 @@ def test_a_device_may_round_its_setpoint_unannounced():
 
 
 def verify(tables, device=Recording, pid=None, **keys):
-    return run(tables, device, lambda config: VerifyJob(config, pid, **keys))
+    return run(
+        tables,
+        device,
+        lambda config: verify_job(config, None, astuple(pid) if pid else (None,) * 3, **keys),
+    )
 
 
 @pytest.mark.parametrize("block", [{}, {"setpoint_weight": 0.0}, {"setpoint_rate": 0.02}])

@@ -5,7 +5,7 @@ import shutil
 import numpy as np
 import pytest
 
-from relaytune.jobs.verify import VerifyJob
+from relaytune.jobs.verify import verify_job
 from relaytune.store.run_folder import RunFolder
 from support.simulated import Recording, heater, merged, run
 
@@ -42,7 +42,7 @@ def verify(tuned, tmp_path):
 
     def tried(device=Recording, **driver):
         def job(config):
-            return VerifyJob(config, folder, out=tmp_path / "trial")
+            return verify_job(config, folder.path, out=tmp_path / "trial")
 
         return run(merged(TABLES, {"driver": driver}), device, job=job).result
 

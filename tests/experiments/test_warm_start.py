@@ -4,11 +4,11 @@ import numpy as np
 import pytest
 
 from relaytune import Model
+from relaytune.client.tuning_loop import TuningLoop
 from relaytune.config.file import parse_config
 from relaytune.experiments.record import FitAnswer
 from relaytune.handles import Request
-from relaytune.jobs.experiment import ExperimentJob
-from relaytune.jobs.verify import VerifyJob
+from relaytune.jobs.verify import verify_job
 from relaytune.safety.monitors.sensor import FrozenPv
 from relaytune.safety.monitors.tick import Tick
 from relaytune.store.run_folder import RunFolder
@@ -62,7 +62,7 @@ def test_a_warm_board_is_tuned_and_verified(setpoint, was, off_for, tmp_path):
     assert iae <= 1.3
 
     folder = RunFolder(tmp_path / "run")
-    tried = run(tables, job=lambda config: VerifyJob(config, folder, out=tmp_path / "trial"))
+    tried = run(tables, job=lambda config: verify_job(config, folder.path, out=tmp_path / "trial"))
     assert tried.result.status == "ok", tried.result.message
     closed = tried.rows[np.isfinite(tried.rows[:, 3])]
     assert closed[0, 1] == pytest.approx(setpoint, abs=2)
@@ -101,7 +101,7 @@ class Nudged(Loose):
 
 
 def test_a_rise_that_the_model_does_not_put_down_to_the_move_is_no_response(monkeypatch):
-    monkeypatch.setattr(ExperimentJob, "assess", lambda *_: FitAnswer(BOARD.scaled(0.01, 1.0)))
+    monkeypatch.setattr(TuningLoop, "answer", lambda *_: FitAnswer(BOARD.scaled(0.01, 1.0)))
     done = run(warm(50, AMBIENT, 1), Nudged)
     assert "did not respond" in done.result.message
     assert max(output for _, output in done.driver.written("output")) <= AMPLITUDE
@@ -110,7 +110,7 @@ def test_a_rise_that_the_model_does_not_put_down_to_the_move_is_no_response(monk
 def test_a_sensor_that_passed_for_sound_cannot_keep_full_power(monkeypatch):
     # The worst that a model of such a record can do: ask for more, and expect nothing.
     faint = FitAnswer(Model.from_lags(0.3, [10], 2))
-    monkeypatch.setattr(ExperimentJob, "assess", lambda *_: faint)
+    monkeypatch.setattr(TuningLoop, "answer", lambda *_: faint)
     monkeypatch.setattr("relaytune.experiments.approach._Course.expected_rate", lambda *_: 0.0)
     monkeypatch.setattr("relaytune.experiments.approach._Course._check_reach", lambda *_: None)
     tables = merged(warm(50, AMBIENT, 1), {"experiment": {"timeout": 1000}})

@@ -12,7 +12,8 @@ from itertools import pairwise
 import pytest
 from pymodbus.constants import ExcCodes
 
-from relaytune.jobs.apply import ApplyJob, RollbackJob
+from relaytune.jobs.apply import apply_job
+from relaytune.jobs.rollback import rollback_job
 from relaytune.store.run_folder import RunFolder
 from relaytune_sim.servers.modbus import Registers
 from support.commands import cli, posix_only, saved, spawn, strict, succeeds, until
@@ -33,7 +34,10 @@ def test_the_watchdog_is_fed_between_writes_of_4_s_in_tune_apply_and_rollback(tm
     device = {"points": points | {"mode": {"manual": 1, "auto": 0}}, "mode": "auto", "watchdog": 7}
     done = run(heater(driver=device), Slow, write=True, keep=True, out=tmp_path / "run")
     folder, results = RunFolder(tmp_path / "run"), [done.result]
-    for make in (lambda: RollbackJob(folder, None), lambda: ApplyJob(folder, None, {})):
+    for make in (
+        lambda: rollback_job(folder.path, None, None),
+        lambda: apply_job(folder.path, None, None, {}),
+    ):
         done.driver._epoch = None
         with in_virtual_time(done.driver, real=False):
             results.append(make().run())

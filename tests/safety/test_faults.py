@@ -7,9 +7,8 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from relaytune.control.pid import Pid
 from relaytune.driver import Busy, Refused
-from relaytune.jobs.verify import VerifyJob
+from relaytune.jobs.verify import verify_job
 from relaytune.safety.monitors import computer
 from relaytune.store.run_folder import TraceWriter
 from support.simulated import Recording, heater, run
@@ -168,7 +167,7 @@ def test_a_device_that_shows_writes_late_is_not_taken_for_an_operator():
     assert (done.result.written, done.loop.manual) == (True, False)
 
     def own_pid(config):
-        return VerifyJob(config, Pid(3, 40), step=1)
+        return verify_job(config, None, (3, 40, 0), step=1)
 
     bare = heater(driver={"points": {"pv": {}, "output": {}}}, loop={"sample_time": 0.5})
     assert run(bare, Late, job=own_pid).result.message == ""

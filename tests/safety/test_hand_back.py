@@ -3,6 +3,7 @@
 import asyncio
 import json
 import time
+from dataclasses import astuple
 from pathlib import Path
 
 import numpy as np
@@ -11,8 +12,8 @@ import pytest
 from relaytune.config.file import parse_config
 from relaytune.control.pid import Pid
 from relaytune.driver import LinkError
-from relaytune.jobs.tune import TuneJob
-from relaytune.jobs.verify import VerifyJob
+from relaytune.jobs.tune import tune_job
+from relaytune.jobs.verify import verify_job
 from relaytune.runtime.sampler import Sampler
 from relaytune.safety.monitors import computer
 from support.simulated import Recording, heater, in_virtual_time, merged, run
@@ -28,7 +29,7 @@ GOOD = Pid(4.0, 40.0)
 
 
 def trial(pid=GOOD, **options):
-    return lambda config: VerifyJob(config, pid, **options)
+    return lambda config: verify_job(config, None, astuple(pid) if pid else (None,) * 3, **options)
 
 
 def acting(when, **changes):
@@ -172,7 +173,7 @@ def test_loads_of_either_sign_under_hold_are_no_oscillation(wait):
     tables = merged(LOOP, {"driver": {"points": points | {"mode": {"manual": 1, "auto": 0}}}})
     device = Loaded.from_config(config := parse_config(tables))
     with in_virtual_time(device, real=False):
-        job = VerifyJob(config, GOOD, hold=1500)
+        job = verify_job(config, None, astuple(GOOD), hold=1500)
         job.subscribe(note)
         result = job.run()
     assert result.status == "ok", result.message
@@ -248,7 +249,7 @@ def test_a_job_tells_its_story_in_json_and_takes_only_its_own_confirmation():
             assert job.confirm(event["id"])
 
     with in_virtual_time(Recording.from_config(config)):
-        job = TuneJob(config, keep=False, compare=False)
+        job = tune_job(config, keep=False, compare=False)
         job.subscribe(note)
         result = job.run()
     kinds = [event["event"] for event in events]
@@ -269,7 +270,7 @@ def test_the_confirmation_of_a_trial_names_every_point_that_is_written():
             job.confirm(event["id"])
 
     with in_virtual_time(device):
-        job = VerifyJob(config, GOOD)
+        job = verify_job(config, None, astuple(GOOD))
         job.subscribe(note)
         job.run()
     written = {name for _, name, _ in device.writes}

@@ -4,9 +4,10 @@ import numpy as np
 import pytest
 
 from relaytune import Model
+from relaytune.control.margins import could_hold
 from relaytune.control.pid import CONTINUOUS, Pid
-from relaytune.jobs.present import contradiction, reason_for_change
-from relaytune.jobs.tune import TuneJob
+from relaytune.jobs.tune import tune_job
+from relaytune.validate.notes import on_a_large_change
 from support.simulated import Recording, exact_ultimate, heater, run
 
 LAG, DEAD_TIME, HOLDING, AMPLITUDE = 30.0, 10.0, 50.0, 10.0
@@ -50,7 +51,7 @@ def test_the_amplitude_that_is_confirmed_counts_from_the_mean():
     proposals = []
 
     def job(config):
-        made = TuneJob(config, keep=False, compare=False)
+        made = tune_job(config, keep=False, compare=False)
         made.subscribe(lambda event: event["event"] == "proposal" and proposals.append(event))
         return made
 
@@ -81,7 +82,7 @@ def test_a_stop_during_the_watch_writes_nothing():
             return value
 
     def job(config):
-        jobs.append(TuneJob(config, keep=False))
+        jobs.append(tune_job(config, keep=False))
         return jobs[0]
 
     jobs = []
@@ -112,14 +113,19 @@ def test_a_model_on_which_a_calm_loop_is_unstable_is_not_written():
 
 def test_only_a_clear_instability_puts_the_model_in_doubt():
     ku, _ = exact_ultimate(LAG, DEAD_TIME)
-    assert not contradiction(PLANT, Pid(1.4 * ku, np.inf), CONTINUOUS)
-    assert contradiction(PLANT, Pid(1.6 * ku, np.inf), CONTINUOUS)
+    assert could_hold(PLANT, Pid(1.4 * ku, np.inf), CONTINUOUS)
+    assert not could_hold(PLANT, Pid(1.6 * ku, np.inf), CONTINUOUS)
 
 
 def test_the_reason_is_the_load_iae_or_the_margins():
+    def reason_for_change(*arguments):
+        return next(on_a_large_change(*arguments), None)
+
     new = Pid(1.0, LAG)
     assert reason_for_change(PLANT, Pid(0.4, LAG), new, CONTINUOUS) is None
     # Without overshoot, a load's IAE is ti/kc.
-    assert "gives 5 times the IAE" in reason_for_change(PLANT, Pid(0.2, LAG), new, CONTINUOUS)
+    assert "give 5 times the disturbance IAE" in reason_for_change(
+        PLANT, Pid(0.2, LAG), new, CONTINUOUS
+    )
     assert "kc/ti" in reason_for_change(PLANT, Pid(1.0, 5 * LAG), new, CONTINUOUS)
     assert "thin margins" in reason_for_change(PLANT, Pid(4.0, LAG), new, CONTINUOUS)

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from relaytune.jobs.design import tuning_of_run
+from relaytune.results.stored import StoredLoop
 from relaytune.store.result import FindingPart, ModelPart
 from relaytune.store.run_folder import RunFolder
 from relaytune.views import tables
@@ -39,8 +39,7 @@ def test_the_noise_cap_and_the_findings_follow_the_run():
 def test_only_settings_that_hold_a_runaway_are_offered_or_written():
     folder = RunFolder(Path(shutil.copytree(Path(__file__).parent / "format-1/run", "run")))
     run = folder.result()
-    run.model = ModelPart(num=(0.5,), den=(8000, 160, -1), dead_time=20)
-    folder.save_result(run)
+    folder.save_result(run.but(model=ModelPart(num=(0.5,), den=(8000, 160, -1), dead_time=20)))
     Path("run/fit.json").unlink()
     for flags in (("--rule", "amigo"), ("--ms", 1.6)):
         status, result = cli("apply", "run", *flags)
@@ -48,8 +47,7 @@ def test_only_settings_that_hold_a_runaway_are_offered_or_written():
         assert "runs away" in result["message"]
     assert succeeds("apply", "run", "--ms", 2.4)["written"]
     run = folder.result().model_copy(update={"folder": "run"})
-    tuning = tuning_of_run(run, folder.evidence(), None, {})
-    offered = {notch.bound: notch.pid for notch in notches(run, folder.config(), tuning)}
+    offered = {notch.bound: notch.pid for notch in notches(run, StoredLoop(folder))}
     assert max(offered) == 2.4
     assert all(pid.kc > 2 for pid in offered.values())  # a gain of 2 just balances it
 

@@ -11,8 +11,8 @@ from playwright.sync_api import expect
 
 from relaytune.cli import main
 from relaytune.identify.faults import Fault
-from relaytune.jobs.findings import finding
 from relaytune.store.run_folder import RunFolder
+from relaytune.validate.findings import finding
 from relaytune.views.report import write_report
 from support import routine
 from support.browser import HOSTILE

@@ -6,7 +6,7 @@ import relaytune
 from relaytune import Model
 from relaytune.formatting import estimate, number
 from relaytune.identify.faults import Fault
-from relaytune.jobs.findings import finding
+from relaytune.validate.findings import finding
 from relaytune.views.summary import summary
 
 

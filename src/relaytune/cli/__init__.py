@@ -9,7 +9,7 @@ from importlib.metadata import entry_points, version
 from typing import NoReturn
 
 from relaytune.cli.code_page import keep_legible
-from relaytune.errors import Invalid, unexpected
+from relaytune.errors import Invalid, as_failure
 
 _COMMANDS = (
     "demo",
@@ -65,6 +65,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         args = _parser().parse_args(arguments or ["--help"])
         return int(args.run(args))
     except (Exception, KeyboardInterrupt) as error:
-        from relaytune.cli.output import show_failure
+        from relaytune.cli.output import show
+        from relaytune.store.result import Result
 
-        return show_failure(*unexpected(error), as_json="--json" in arguments)
+        return show(Result().failed(as_failure(error)), as_json="--json" in arguments)

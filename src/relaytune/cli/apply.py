@@ -19,7 +19,7 @@ def configure(parser: ArgumentParser) -> None:
 def run(args: Namespace) -> int:
     from relaytune.cli.attended import attended
     from relaytune.cli.output import show_after_a_change
-    from relaytune.jobs.choose import apply_job
+    from relaytune.jobs.apply import apply_job
 
     job = apply_job(args.folder, args.config, args.loop, options.design_keys(args))
     with attended(job, yes=args.yes) as result:

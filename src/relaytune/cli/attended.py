@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 
-from relaytune.jobs.job import Job
+from relaytune.client.job import Job
 from relaytune.runtime.signals import stop_on_signals
 from relaytune.store.result import Result
 from relaytune.views.confirmation import ask_at_terminal

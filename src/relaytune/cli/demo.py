@@ -18,7 +18,7 @@ def run(args: Namespace) -> int:
     from relaytune.cli.attended import attended
     from relaytune.cli.output import show_with_report
     from relaytune.config.templates import load_template
-    from relaytune.jobs.tune import TuneJob
+    from relaytune.jobs.tune import tune_job
 
-    with attended(TuneJob(load_template("pct23"), out=args.out), live_page=args.watch) as result:
+    with attended(tune_job(load_template("pct23"), out=args.out), live_page=args.watch) as result:
         return show_with_report(result, args)

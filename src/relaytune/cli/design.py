@@ -50,13 +50,11 @@ def configure(parser: ArgumentParser) -> None:
 def run(args: Namespace) -> int:
     from relaytune.cli.output import show
     from relaytune.config.file import validate
-    from relaytune.config.loop import DesignKeys
     from relaytune.control.model import Model
     from relaytune.jobs import design
-    from relaytune.jobs.typed import TypedBlock
-    from relaytune.store.result import Result
-    from relaytune.store.run_folder import RunFolder
-    from relaytune.store.site_folder import SiteFolder
+    from relaytune.results.block import TypedBlock
+    from relaytune.store.folders import open_run
+    from relaytune.tuning.requirements import DesignKeys
 
     point = args.ku is not None or args.pu is not None
     plant = args.gain is not None or args.dead_time is not None or args.lag or args.integrator
@@ -66,21 +64,15 @@ def run(args: Namespace) -> int:
     if (args.pv_span or args.output_span) and not args.block:
         raise Invalid("`--pv-span` and `--output-span` are for a `--block`. Name one.")
     block = TypedBlock(args.block, args.pv_span, args.output_span) if args.block else None
-    folders, changes = list(map(RunFolder.open, args.folders)), options.design_keys(args)
-    whole_site = len(folders) == 1 and SiteFolder.holds_a_site(folders[0])
+    folders, changes = list(map(open_run, args.folders)), options.design_keys(args)
     if args.out and len(folders) < 2:
         raise Invalid("`--out` is for several runs. `apply` takes one run with the same flags.")
-    if block and (whole_site or folders[1:]):
+    if block and sum(len(folder.members()) for folder in folders) > 1:
         raise Invalid("`--block` takes the run of one loop, such as the one that `--out` keeps.")
-    result: Result
-    if whole_site:
-        from relaytune.jobs.site_stored import design_from_site
-
-        result = design_from_site(SiteFolder(folders[0].path), changes)
-    elif folders[1:]:
+    if folders[1:]:
         result = design.design_from_runs(folders, changes, args.out)
     elif folders:
-        result = design.design_from_run(folders[0], changes, block=block)
+        result = design.design_from_run(folders[0], changes, block)
     elif point:
         if not (args.ku and args.pu):
             raise Invalid("Give both --ku and --pu, and neither as 0.")

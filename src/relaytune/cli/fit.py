@@ -46,9 +46,9 @@ def configure(parser: ArgumentParser) -> None:
 def run(args: Namespace) -> int:
     from relaytune.cli.output import show_with_report
     from relaytune.config.file import validate
-    from relaytune.config.loop import DesignKeys
     from relaytune.jobs.fit import fit_file
     from relaytune.logs.log import Selection
+    from relaytune.tuning.requirements import DesignKeys
 
     result = fit_file(
         args.file,

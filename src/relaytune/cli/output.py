@@ -6,10 +6,9 @@ from argparse import Namespace
 from contextlib import suppress
 from pathlib import Path
 
-from relaytune.errors import EXIT_STATUS, RelaytuneError, Status
-from relaytune.jobs.job import Job
+from relaytune.client.job import Job
+from relaytune.errors import EXIT_STATUS, RelaytuneError
 from relaytune.store.result import Result, SiteResult
-from relaytune.store.run_folder import RunFolder
 from relaytune.views.summary import summary
 from relaytune.views.terminal import say, write
 
@@ -33,16 +32,11 @@ def show(
     return EXIT_STATUS[result.status]
 
 
-def show_failure(status: Status, message: str, *, as_json: bool) -> int:
-    return show(Result(status=status, message=message), as_json=as_json)
-
-
 def show_after_a_change(job: Job, result: Result, *, as_json: bool) -> int:
     """The run's report says what its device was last given, so it follows every change."""
-    from relaytune.views.report import revise_report
+    from relaytune.views.report import with_revised_report
 
-    revise_report(job, result)
-    run = result
+    run = result = with_revised_report(job, result)
     if job.revises and result.written and not isinstance(result, SiteResult):
         with suppress(RelaytuneError):
             run = job.revises.placed_result()
@@ -51,7 +45,7 @@ def show_after_a_change(job: Job, result: Result, *, as_json: bool) -> int:
 
 def show_with_report(result: Result, args: Namespace) -> int:
     if result.folder and not args.no_report:
-        from relaytune.views.report import add_report
+        from relaytune.views.report import with_report
 
-        add_report(RunFolder(Path(result.folder)), result)
+        result = with_report(Path(result.folder), result)
     return show(result, as_json=args.json, all_rules=getattr(args, "all_rules", False))

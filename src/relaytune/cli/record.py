@@ -22,18 +22,13 @@ def configure(parser: ArgumentParser) -> None:
 def run(args: Namespace) -> int:
     from relaytune.cli.output import show
     from relaytune.clock import Stop
-    from relaytune.config.groups import Site
-    from relaytune.config.site import load_loop_or_site
-    from relaytune.jobs.choose import no_site
+    from relaytune.config.site import load_site
     from relaytune.jobs.record import record
     from relaytune.runtime.signals import stop_on_signals
     from relaytune.views.terminal import say
 
-    if isinstance(loaded := load_loop_or_site(args.config), Site):
-        configs, names = loaded.loops, loaded.picked(args.loop, whole_pairs=False)
-    else:
-        no_site(args.loop)
-        configs, names = {loaded.loop.name: loaded}, [loaded.loop.name]
+    site = load_site(args.config)
+    names = site.picked(args.loop, whole_pairs=False)
     with stop_on_signals(stop := Stop()):
-        result = record(configs, names, args.span, args.every, args.out, stop, say)
+        result = record(site.loops, names, args.span, args.every, args.out, stop, say)
         return show(result, as_json=args.json)

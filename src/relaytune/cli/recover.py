@@ -38,8 +38,9 @@ def configure(parser: ArgumentParser) -> None:
 def run(args: Namespace) -> int:
     from relaytune.cli.attended import attended
     from relaytune.cli.output import show
-    from relaytune.jobs.choose import recover_job
+    from relaytune.config.site import load_site
+    from relaytune.jobs.recover import RecoverJob
 
-    job = recover_job(args.config, args.loop, args.way or "mend", args.journal)
+    job = RecoverJob(load_site(args.config), args.loop, args.way or "mend", args.journal)
     with attended(job, yes=args.yes) as result:  # a signal ends the question, never the restore
         return show(result, as_json=args.json)

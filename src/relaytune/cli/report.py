@@ -16,11 +16,10 @@ def configure(parser: ArgumentParser) -> None:
 def run(args: Namespace) -> int:
     from relaytune.cli.output import show
     from relaytune.store.result import Result
-    from relaytune.store.run_folder import RunFolder
     from relaytune.views.report import write_report
 
     try:
-        path = write_report(RunFolder.open(args.folder))
+        path = write_report(args.folder)
     except OSError as error:
         raise Invalid(f"{args.folder}: the report cannot be written ({error.strerror}).") from None
     return show(Result(message=f"Wrote {path}"), as_json=args.json)

@@ -18,7 +18,7 @@ def configure(parser: ArgumentParser) -> None:
 def run(args: Namespace) -> int:
     from relaytune.cli.attended import attended
     from relaytune.cli.output import show_after_a_change
-    from relaytune.jobs.choose import rollback_job
+    from relaytune.jobs.rollback import rollback_job
 
     job = rollback_job(args.folder, args.config, args.loop)
     with attended(job, yes=args.yes) as result:

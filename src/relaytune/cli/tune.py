@@ -26,7 +26,7 @@ def configure(parser: ArgumentParser) -> None:
 def run(args: Namespace) -> int:
     from relaytune.cli.attended import attended
     from relaytune.cli.output import show_with_report
-    from relaytune.jobs.choose import tune_job
+    from relaytune.jobs.tune import tune_job
 
     keys = options.design_keys(args)
     job = tune_job(args.config, args.loop, keys, args.method, write=args.write, out=args.out)

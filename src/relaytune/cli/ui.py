@@ -58,5 +58,6 @@ def run(args: Namespace) -> int:
 
         result = Result(message="The workbench is closed.")
         if unsafe := serve(server, stop):
-            result.fail("\n".join(f"{name}: {text}" for name, text in unsafe.items()), "unsafe")
+            message = "\n".join(f"{name}: {text}" for name, text in unsafe.items())
+            result = Result(status="unsafe", reason="not-restored", message=message)
         return show(result, as_json=args.json)

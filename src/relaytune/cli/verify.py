@@ -43,17 +43,17 @@ def configure(parser: ArgumentParser) -> None:
 def run(args: Namespace) -> int:
     from relaytune.cli.attended import attended
     from relaytune.cli.output import show_after_a_change, show_with_report
-    from relaytune.jobs.choose import rollback_job, verify_job
-    from relaytune.views.report import revise_report
+    from relaytune.jobs.rollback import rollback_job
+    from relaytune.jobs.verify import verify_job
+    from relaytune.views.report import with_revised_report
 
     terms, keys = (args.kc, args.ti, args.td), options.design_keys(args)
     job = verify_job(
         args.config, args.folder, terms, keys, step=args.step, hold=args.hold, out=args.out
     )
     with attended(job, yes=args.yes, live_page=args.watch) as result:
-        revise_report(job, result)
-        status = show_with_report(result, args)
-    offered = result.verification and result.verification.rollback_advised and not job.stop.reason
+        status = show_with_report(with_revised_report(job, result), args)
+    offered = result.verification and result.verification.rollback_advised and not job.stop.error
     if args.folder and offered and not (args.yes or args.json) and sys.stdin.isatty():
         with attended(job := rollback_job(args.folder, args.config, None)) as result:
             status = max(status, show_after_a_change(job, result, as_json=False))

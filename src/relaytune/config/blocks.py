@@ -6,7 +6,8 @@ from functools import cache
 from importlib.resources import files
 from typing import Any
 
-from relaytune.config.loop import BlockKeys
+from relaytune.config.loop import BlockKeys, Config
+from relaytune.driver import Point
 from relaytune.errors import Invalid
 from relaytune.formatting import suggestion
 from relaytune.points import POINTS, SETTINGS
@@ -30,14 +31,6 @@ class Member(Section):
     on: dict[str, Table] = {}  # where it is for each kind of driver that has no names  # noqa: RUF012
 
 
-class Outdated(Section):
-    """A template of an earlier release that was at fault, known by some keys of its points."""
-
-    points: dict[str, Table]
-    lacks: str  # the point that mends it
-    warning: str
-
-
 class Block(Section):
     title: str
     source: str
@@ -46,7 +39,6 @@ class Block(Section):
     by_name: bool = True  # a server offers its members by their names
     points: dict[str, Member]
     tables: dict[str, Any]  # as in a config
-    outdated: Outdated | None = None
 
 
 @cache
@@ -62,6 +54,36 @@ def block_named(name: str, where: str) -> Block:
     if name not in catalogue():
         raise Invalid(f"{where} names no block. {suggestion(name, catalogue())}")
     return catalogue()[name]
+
+
+def lacks_safeguards(config: Config) -> str | None:
+    """Why this config may not take its loop, if it addresses a catalogued block only in part.
+
+    The safeguards are the points that show a broken sensor, a condition or a change of mode.
+    """
+    for name, block in ({} if config.block else catalogue()).items():
+        used = {
+            member: [x for x, point in config.points.items() if _is_at(point, each, block)]
+            for member, each in block.points.items()
+        }
+        logic = {"pv_fault", *_words([block.tables.get(x) for x in ("condition", "modes")])}
+        missing = [
+            x.name for k, x in block.points.items() if k in logic and not (x.optional or used[k])
+        ]
+        if missing and all(x in used.get(x, ()) for x in ("pv", "output", "mode")):
+            return (
+                f"its points are those of a {block.title}, without `{'`, `'.join(missing)}`, "
+                f'which a safe run needs. Replace the points by `[block]` with name = "{name}", as '
+                f"`relaytune init {name}` shows"
+            )
+    return None
+
+
+def _is_at(point: Point, member: Member, block: Block) -> bool:
+    if block.by_name:
+        return point.location.replace('"', "").endswith(f".{member.name}")
+    places = [{key: at.get(key) for key in ("address", "bit")} for at in member.on.values()]
+    return {key: getattr(point, key, None) for key in ("address", "bit")} in places
 
 
 def controller_table(block: Block) -> Table:

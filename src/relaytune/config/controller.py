@@ -11,10 +11,9 @@ from relaytune.control.model import Action
 from relaytune.control.pid import Scan
 from relaytune.errors import Aborted
 from relaytune.points import EXTRAS, TRAITS, Values
-from relaytune.schema import Delay, Label, NonNegative, Number, SampleTime, Section, Span
+from relaytune.schema import Delay, Label, NonNegative, Number, SampleTime, Section, Span, Weight
+from relaytune.tuning.setpoint_weight import WEIGHT_STEP
 
-Weight = Annotated[NonNegative, Field(le=1)]
-WEIGHT_STEP = 0.05  # a finer setpoint weight changes the overshoot by less than a model's error
 _SPAN = ("pv_low", "pv_high")
 
 
@@ -124,7 +123,7 @@ class Controller(_Keys):
         try:
             return Controller.model_validate(keys)
         except ValidationError as error:
-            raise Aborted(_nonsense(error, values)) from None
+            raise Aborted(_nonsense(error, values), "bad-point") from None
 
 
 def _nonsense(error: ValidationError, values: Values) -> str:

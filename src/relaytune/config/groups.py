@@ -49,6 +49,11 @@ class Site:
     loops: Mapping[str, Config]
     masters: Mapping[str, str]  # of each slave
     pairs: tuple[tuple[str, str], ...]
+    single: bool = False  # it comes from one loop's file, so its result is that loop's
+
+    @classmethod
+    def of(cls, config: Config) -> "Site":
+        return cls(config.loop.name, {config.loop.name: config}, {}, (), single=True)
 
     def picked(self, names: Iterable[str] | None, *, whole_pairs: bool = True) -> list[str]:
         """In the site's own order. Without names, all."""

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Collection
 from dataclasses import replace
 from typing import Annotated, Any, Literal, Self
@@ -14,20 +13,16 @@ from pydantic import (
     InstanceOf,
     SerializeAsAny,
     StrictBool,
-    ValidationError,
     ValidationInfo,
-    ValidatorFunctionWrapHandler,
-    field_validator,
     model_validator,
 )
 
 from relaytune.config import point_rules
-from relaytune.config.controller import Controller, Weight
+from relaytune.config.controller import Controller
 from relaytune.config.logic import Condition, Modes
 from relaytune.control.forms import Form
 from relaytune.control.pid import Scan
 from relaytune.driver import DriverConfig, Point
-from relaytune.formatting import suggestion
 from relaytune.points import (
     CASCADE,
     EXTRAS,
@@ -54,13 +49,12 @@ from relaytune.schema import (
     Span,
     is_stored,
 )
-from relaytune.tuning.rules import RULE_NAMES
+from relaytune.tuning.requirements import DesignKeys, Requirements
 
 _OVER_RANGE = 0.05  # of the span: about what a 4–20 mA transmitter can show beyond it
 _ON_A_LIMIT = 0.01  # of the distance between the limits
 _SETTLE_TIME = 2.0  # seconds, and at least three scans, for a device to show a write
 _LONGEST_PATIENCE = (3600.0, 10_000)  # seconds and samples: the longer of the two
-_NO_CAP = 1e15  # stands for `inf`, which a result's JSON cannot hold
 MAX_WORKING_POINTS = 12
 Method = Literal["auto", "relay", "kim", "step", "setpoint"]
 
@@ -153,46 +147,6 @@ class Experiment(Section):
         if self.step is not None and not 0 < abs(self.step) <= self.amplitude:
             raise ValueError("`step` must not be 0, nor larger than `amplitude`")
         return self
-
-
-class DesignKeys(Section):
-    """The `[design]` table."""
-
-    rule: str | None = None
-    controller: Literal["pi", "pid"] = "pi"
-    ms: Annotated[Number, Field(ge=1.05, le=10)] = 1.6
-    tau_c: Duration | None = None
-    peak_db: Annotated[Number, Field(ge=0.2, le=10)] | None = None
-    tune_for: Literal["load", "setpoint"] = "load"
-    max_deviation: Positive | None = None
-    largest_load: Positive | None = None
-    max_output_noise: Annotated[
-        Positive | None, BeforeValidator(lambda x: _NO_CAP if x in (math.inf, "inf") else x)
-    ] = None
-    setpoint_weight: Weight | Literal["auto"] | None = None  # either is written only if it is given
-    pv_filter: Delay | Literal["auto"] | None = None
-
-    @property
-    def extras(self) -> dict[str, Any]:
-        return self.model_dump(include=set(EXTRAS), exclude_none=True)
-
-    @field_validator("setpoint_weight", "pv_filter", mode="wrap")
-    @classmethod
-    def _one_message(
-        cls, value: Any, handler: ValidatorFunctionWrapHandler, info: ValidationInfo
-    ) -> Any:
-        try:
-            return handler(value)
-        except ValidationError:
-            wanted = "a duration" if info.field_name == "pv_filter" else "a number from 0 to 1"
-            raise ValueError(f'write {wanted}, or "auto" for the recommended one') from None
-
-    @field_validator("rule")
-    @classmethod
-    def _known(cls, rule: str | None) -> str | None:
-        if rule is not None and rule not in RULE_NAMES:
-            raise ValueError(f"there is no such rule. {suggestion(rule, RULE_NAMES)}")
-        return rule
 
 
 def _text_or_whole(value: Any) -> Any:
@@ -395,8 +349,17 @@ class Config(Section):
         return replace(self.scan, **{name: values[name] for name in EXTRAS if name in values})
 
     @property
-    def has_setpoint_weight(self) -> bool:
-        return self.has("setpoint_weight") or "setpoint_weight" in self.controller.model_fields_set
+    def requirements(self) -> Requirements:
+        has = {name for name in EXTRAS if self.has(name)} | self.controller.model_fields_set
+        return Requirements(
+            self.design,
+            self.scan,
+            self.controller.form == "series",
+            self.experiment.phase_margin,
+            self.experiment.amplitude,
+            self.controller.setpoint_weight_step if "setpoint_weight" in has else None,
+            "pv_filter" in has,
+        )
 
     @property
     def settings(self) -> tuple[str, ...]:

@@ -53,8 +53,9 @@ class SiteFile(Section):
     interacting: tuple[Interacting, ...] = ()
 
 
-def load_loop_or_site(path: Path) -> Config | Site:
-    return parse_loop_or_site(read_tables(path), path)
+def load_site(path: Path) -> Site:
+    """Read a site's file, or one loop's file as a site of one."""
+    return parse_site(read_tables(path), path)
 
 
 def is_a_site(tables: Mapping[str, Any]) -> bool:
@@ -62,17 +63,10 @@ def is_a_site(tables: Mapping[str, Any]) -> bool:
     return "site" in tables or (tied and "loop" not in tables)
 
 
-def parse_loop_or_site(tables: dict[str, Any], path: Path) -> Config | Site:
-    return (
-        _site(tables, path) if is_a_site(tables) else parse_config(tables, str(path), path.parent)
-    )
-
-
-def load_site(path: Path) -> Site:
-    tables = read_tables(path)
-    if "loop" in tables and "site" not in tables:
-        raise Invalid(f"{path}: is one loop's file, and a site's is needed here. Name that.")
-    return _site(tables, path)
+def parse_site(tables: dict[str, Any], path: Path) -> Site:
+    if is_a_site(tables):
+        return _site(tables, path)
+    return Site.of(parse_config(tables, str(path), path.parent))
 
 
 def site_tables(site: Site, files: Mapping[str, str]) -> dict[str, Any]:

@@ -11,6 +11,8 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.optimize import brentq
 
+from relaytune.errors import Invalid
+
 Reals = NDArray[np.floating[Any]]
 Complexes = NDArray[Any]  # NumPy's stubs lose track of whether a product is complex
 Action = Literal["reverse", "direct"]
@@ -24,8 +26,11 @@ _FLANK = 0.3  # of its frequency: further from a light pair, an even grid follow
 _FLANK_STEP = 0.05  # rad of the pair's phase from point to point, at its centre
 
 
-class DesignError(ValueError):
+class DesignError(Invalid, ValueError):
     """What was asked cannot be computed from this model. The message says why."""
+
+    def __init__(self, message: str) -> None:
+        super().__init__(message, "no-design")
 
 
 class Ultimate(NamedTuple):

@@ -71,7 +71,8 @@ def approach(record: Record, baseline: Baseline, setpoint: float) -> Experiment[
     else:
         raise Aborted(
             f"{plan.name} did not come to rest at {number(setpoint, plan.pv_unit)}. Bring it "
-            f"near there by hand, and test without `{_key(plan)}`."
+            f"near there by hand, and test without `{_key(plan)}`.",
+            "test-failed",
         )
     if not plan.on_off:  # which has no holding output, and keeps the one that it was found at
         yield from record.move(course.holding_output)
@@ -193,7 +194,8 @@ class _Course:
                 f"The setpoint of {number(self._setpoint, plan.pv_unit)} is out of reach: after "
                 f"{duration(held)} with the output at its limit of "
                 f"{number(limit, plan.output_unit)}, {plan.name} is levelling off near "
-                f"{number(end, plan.pv_unit, 3)}. Change `{_key(plan)}` or `output.limits`."
+                f"{number(end, plan.pv_unit, 3)}. Change `{_key(plan)}` or `output.limits`.",
+                "test-failed",
             )
 
     @property

@@ -122,7 +122,8 @@ class OutputMover(Mover):
         if own.runaway:
             raise Aborted(
                 f"{self._record.plan.name} runs away by itself, and nothing holds it in this "
-                "test: watch its PV now. Test the pair in auto, with `--method setpoint`."
+                "test: watch its PV now. Test the pair in auto, with `--method setpoint`.",
+                "test-failed",
             )
         self._record.set(dead_time=own.dead_time, sign=own.sign)
         self._paths = [(self._members[self.index], own)]

@@ -52,7 +52,9 @@ def _one_test(record: Record, method: str | Trial) -> Experiment[Measurement]:
     if plan.setpoint is not None:
         baseline = yield from _at_working_point(record, baseline, plan.setpoint)
     if sum(record.output_margins()) <= 0:
-        raise Aborted("The output has no room to move within `output.limits`. Widen them.")
+        raise Aborted(
+            "The output has no room to move within `output.limits`. Widen them.", "not-ready"
+        )
     if isinstance(method, Trial):
         measured = yield from verify_test(record, baseline, method)
     else:

@@ -16,7 +16,7 @@ from typing import Any, NamedTuple, TypeVar
 from relaytune.control.model import Model
 from relaytune.control.pair import Pair
 from relaytune.handles import Handle, Request
-from relaytune.tuning.rules import Oscillation
+from relaytune.tuning.known_plant import Oscillation
 
 Limits = tuple[float, float]
 
@@ -72,7 +72,7 @@ class FitAnswer:
 
     model: Model | None
     spread: float = math.inf
-    doubt: str | None = None
+    valid: bool = False  # the model has passed the checks
     sure_of_sign: bool = False
     plain: bool = True  # the fit needs no fault of the valve and no disturbance
     randomly_disturbed: bool = False
@@ -81,7 +81,7 @@ class FitAnswer:
     cost: float = math.inf  # the load IAE of the settings that it allows, over the best ones'
     kc: float = 0.0  # of those best ones
     push: float = math.inf  # in auto: the output's swing for each unit of the setpoint's
-    final: bool = False  # no more data would lift the doubt
+    final: bool = False  # the model is refused, and more data would not change that
     curve: float = 0.0  # of a rough fit: the growth of the gain's logarithm per output unit
     tank_swing: float = 0.0  # how far a surge tank may swing, while its drain is too little known
     pair: Pair | None = None  # of two loops that are tested together

@@ -5,7 +5,7 @@ from relaytune.experiments.probe import first_step, probe
 from relaytune.experiments.record import Experiment, FitAnswer, FitQuestion, Measurement, Record
 from relaytune.experiments.rest import Baseline
 from relaytune.experiments.switching import Relay
-from relaytune.tuning.rules import Oscillation
+from relaytune.tuning.known_plant import Oscillation
 
 MAX_SWITCHES = 40  # a cycle that is not steady by then is being disturbed
 
@@ -67,7 +67,8 @@ def _cycle_until_steady(
         yield from record.sample()
     raise Aborted(
         f"{record.plan.name} did not settle into a steady cycle in {MAX_SWITCHES // 2} cycles. "
-        'Something else moves the PV: raise `experiment.amplitude`, or use `method = "auto"`.'
+        'Something else moves the PV: raise `experiment.amplitude`, or use `method = "auto"`.',
+        "test-failed",
     )
 
 

@@ -8,7 +8,7 @@ from scipy.ndimage import uniform_filter1d
 from relaytune.experiments.record import Record
 from relaytune.experiments.relay_swing import Swing
 from relaytune.experiments.rest import Baseline
-from relaytune.tuning.rules import Oscillation
+from relaytune.tuning.known_plant import Oscillation
 
 # Noise adds to the peaks, so the PV is smoothed until its range is this many σ of the noise.
 _RANGE_OVER_NOISE = 80

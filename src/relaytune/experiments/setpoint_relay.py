@@ -67,7 +67,7 @@ class SetpointRelay:
         self._natural = self._natural or self._usual
         if answer.model and answer.sure_of_sign and math.isfinite(answer.cost):
             self._sign, self._half_period = answer.model.sign, half_period
-        if answer.doubt and answer.disturbed:  # a model of the upset is often far too fast
+        if not answer.valid and answer.disturbed:  # a model of the upset is often far too fast
             self._half_period = max(self._half_period, self._natural)
         self._disturbed |= answer.disturbed
         self._push = answer.push if self._disturbed else math.inf

@@ -30,7 +30,8 @@ def step_test(record: Record, baseline: Baseline) -> Experiment[Measurement]:
     if not -down - _ROUNDING <= size <= up + _ROUNDING:
         raise Aborted(
             f"A step of {number(size, plan.output_unit)} from {number(record.home)} leaves "
-            "`output.limits`. Change `experiment.step`."
+            "`output.limits`. Change `experiment.step`.",
+            "not-ready",
         )
     first = yield from probe(record, baseline, size, ramp=False)
     record.set(phase="step: waiting for a steady state or a steady ramp")
@@ -45,7 +46,7 @@ def step_test(record: Record, baseline: Baseline) -> Experiment[Measurement]:
             break
         if isinstance(answer := record.take_answer(), FitAnswer):
             needed = _time_needed(answer.model, plan.sample_time) if answer.model else np.inf
-            if elapsed >= needed and (answer.doubt is None or elapsed >= _DOUBTFUL_WAIT * needed):
+            if elapsed >= needed and (answer.valid or elapsed >= _DOUBTFUL_WAIT * needed):
                 break
             next_fit = min(max(needed, _MIN_GROWTH * elapsed), _MAX_GROWTH * elapsed)
             fits += 1

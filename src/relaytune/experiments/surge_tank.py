@@ -26,7 +26,7 @@ def swing_slowly(
     """One way, the other and back, so that a drift cannot pass for the drain. Then a fit."""
     plan = record.plan
     for periods in _QUARTERS:
-        if plan.on_off or answer.doubt or not (answer.tank_swing and answer.model):
+        if plan.on_off or not (answer.valid and answer.tank_swing and answer.model):
             return
         quarter = max(periods * period, plan.min_dwell)
         reach = min(answer.tank_swing, _SAFE_MARGIN * record.pv_margin(baseline.level))

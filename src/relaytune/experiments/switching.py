@@ -12,7 +12,7 @@ from relaytune.experiments.relay_overrun import OverrunWatch, pv_trend
 from relaytune.experiments.relay_reference import Reference, choose_hysteresis
 from relaytune.experiments.relay_swing import Swing
 from relaytune.experiments.rest import Baseline
-from relaytune.tuning.rules import Oscillation
+from relaytune.tuning.known_plant import Oscillation
 
 # In hystereses: how far behind the PV the reference is put after an overrun. One would leave the
 # PV on the edge of the band, and two leave it clearly outside.
@@ -123,7 +123,7 @@ class Relay:
             return
         reverses = model.sign != self.reference.sign
         # One doubtful fit does not overturn an earlier one: the wrong sign lets the PV run away.
-        overruled = reverses and self._confirmed and answer.doubt and not self._contradicted
+        overruled = reverses and self._confirmed and not answer.valid and not self._contradicted
         self._contradicted = bool(overruled)
         if overruled:
             return

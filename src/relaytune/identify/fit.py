@@ -18,7 +18,7 @@ from relaytune.identify.search import Search
 from relaytune.identify.second_sensor import with_second_sensor
 from relaytune.identify.structures import MODEL_SETS, STARTING_STATES, Effects
 from relaytune.identify.thinning import busiest, excerpts
-from relaytune.identify.trace import Trace, spikes
+from relaytune.identify.trace import Excitation, Trace, spikes
 from relaytune.identify.valve import MAX_VALVE_MOVES
 
 MIN_SAMPLES = 16  # the richest model, with its disturbances, has nearly this many parameters
@@ -40,26 +40,24 @@ _BENT = {"curve": 0.1}  # a start for the search
 _PHASE_DIGITS = 6  # of a share of a window: moves that agree so far have one phase
 
 
-def identify(
-    trace: Trace,
-    model_set: str = "auto",
-    *,
-    log: bool = False,
-    earlier_output: bool = False,
-    cycle_time: float | None = None,
-) -> Identification:
-    """Fit by prediction error. With `earlier_output`, a log may have begun just after a step.
+def identify(trace: Trace, model_set: str = "auto") -> Identification:
+    """The identification stage: fit models by prediction error, and choose among them.
 
-    A `log` is a record that we did not run.
+    Args:
+        trace: at least `MIN_SAMPLES` samples, with a move of the output.
+        model_set: the structures to try, as a key of `MODEL_SETS`.
+
+    Returns:
+        The best model, its uncertainty, its residuals and the faults that the data show.
+
+    Raises:
+        Aborted: if every model has a gain of zero.
     """
-    if len(trace.samples[0]) < MIN_SAMPLES:
-        raise Aborted(
-            f"There are only {len(trace.samples[0])} samples, and a fit needs {MIN_SAMPLES}."
-        )
+    given = trace
     # A log may start from cold, and a controller on an upset, far from where the plant works.
-    if log or trace.setpoint:
+    if trace.kind is Excitation.LOG or trace.setpoint:
         trace = replace(trace, working_point=float(trace.output.mean()))
-    window = cycle_time or (sampling.hidden_window(trace) if model_set == "auto" else None)
+    window = trace.cycle_time or (sampling.hidden_window(trace) if model_set == "auto" else None)
     found, timing = [], 0.0
     if window and sampling.has_ripple(trace, window):
         trace, found = sampling.means_over_windows(trace, window), [Fault("ripple", window, 0.0)]
@@ -71,7 +69,7 @@ def identify(
 
     measured, trace, searches = trace, with_second_sensor(trace), []
     for part in excerpts(trace):
-        searches.append(_search(part, model_set, log, earlier_output))
+        searches.append(_search(part, model_set))
         if _resolution(searches[-1]) >= _RESOLVED:
             break
     search = searches[-1]
@@ -81,9 +79,9 @@ def identify(
         search = _polished(trace, searches)
     best = search.leader
     if not best.mix[0] or not np.isfinite(best.model.gain):
-        raise Aborted("The PV does not answer the output anywhere in the record.")
+        raise Aborted("The PV does not answer the output anywhere in the record.", "no-response")
     found += faults(searches[-1], best)
-    return summarise(search, measured, spike_count, tuple(found), timing)
+    return summarise(given, model_set, search, measured, spike_count, tuple(found), timing)
 
 
 def _resolution(search: Search) -> float:
@@ -95,7 +93,7 @@ def _resolution(search: Search) -> float:
 
 def _latched(trace: Trace, window: float) -> tuple[Trace, float]:
     """With the moves timed by the windows' likeliest phase, and the σ of that timing."""
-    rough = _search(excerpts(trace)[0], "rough", False, False)
+    rough = _search(excerpts(trace)[0], "rough")
     rough.vary(STARTING_STATES)
     try_random_disturbance(rough, rough.leader)
     leader = rough.leader
@@ -129,10 +127,10 @@ def _without_spikes(trace: Trace) -> tuple[Trace, int]:
     return replace(trace, pv=pv), int(wild.sum())
 
 
-def _search(trace: Trace, model_set: str, log: bool, earlier_output: bool) -> Search:
+def _search(trace: Trace, model_set: str) -> Search:
     search = Search(trace, MODEL_SETS[model_set])
-    search.ladder(Effects(drift=not log and model_set != "rough"))
-    if earlier_output:
+    search.ladder(Effects(drift=trace.kind is not Excitation.LOG and model_set != "rough"))
+    if not trace.initial_output_known and model_set != "rough":
         _try_earlier_output(search)
     if model_set == "rough":
         search.ladder(Effects(initial_state=True))  # it may still be cooling

@@ -44,6 +44,8 @@ class Identification:
     A wander is in it as far as the earlier samples foretell it.
     """
 
+    trace: Trace
+    model_set: str
     model: Model
     structure: str
     uncertainty: Uncertainty
@@ -59,7 +61,7 @@ class Identification:
     earlier_output: float | None
     drift: float
     valve: Reals | None  # the output as the plant got it at each of `time`, if the valve is faulty
-    upset: Reals | None  # what a sine or a wander did to the PV at each of `time`
+    disturbance: Reals | None  # what a sine or a wander did to the PV at each of `time`
     faults: tuple[Fault, ...]  # those that the data show beyond doubt
     on_bound: str | None  # a parameter that the search left at the end of its range
     shows_the_valve: bool  # the moves were of enough sizes to measure a dead band
@@ -70,6 +72,10 @@ class Identification:
     randomly_disturbed: bool  # the noise is not white
     plain: bool  # a stable linear plant at rest, in white noise, explains the record
     candidates: tuple[Candidate, ...]  # the best few, from the leader down
+
+    def fault(self, code: str) -> float | None:
+        """The size of the fault with this code, if the data show it."""
+        return next((fault.size for fault in self.faults if fault.code == code), None)
 
     @property
     def curve(self) -> float:
@@ -84,7 +90,13 @@ class Identification:
 
 
 def summarise(
-    search: Search, whole: Trace, spikes: int, faults: tuple[Fault, ...], timing: float
+    trace: Trace,
+    model_set: str,
+    search: Search,
+    whole: Trace,
+    spikes: int,
+    faults: tuple[Fault, ...],
+    timing: float,
 ) -> Identification:
     """The search may have been of the block means of `whole`. `timing` is the σ of its stamps."""
     best = search.leader
@@ -95,14 +107,16 @@ def summarise(
         return values if problem.trace is whole else np.interp(time, problem.time, values)
 
     fitted, caused = on_every_row(problem.pv - best.residual), on_every_row(best.caused)
-    upset = fitted - caused
+    disturbance = fitted - caused
     # The prediction errors hold only this share of a damped sensor's noise.
     undamped = math.sqrt(1 - best.noise.damped**2) if best.noise else 1.0
     centred = time - time.mean()
-    ramp = centred * (centred @ upset) / (centred @ centred)
+    ramp = centred * (centred @ disturbance) / (centred @ centred)
     when, level = problem.moves(best.guess)
     valve = whole.initial_output + np.append(0.0, level)[np.searchsorted(when, time, "right")]
     return Identification(
+        trace=trace,
+        model_set=model_set,
         model=best.model,
         structure=best.structure.name,
         uncertainty=_uncertainty(search, timing),
@@ -112,13 +126,13 @@ def summarise(
         prediction_error=math.sqrt(search.error(best) / search.count),
         noise=_noise(best, whole, pv - (caused if best.sensor_noise else fitted)) / undamped,
         signal=float(caused.std()),
-        unforced=float((upset - ramp).std()),
+        unforced=float((disturbance - ramp).std()),
         spikes=spikes,
         load=(best.guess["load_time"], best.load) if has.load else None,
         earlier_output=whole.initial_output - best.earlier_step if has.earlier_output else None,
         drift=float(best.mix[-1]) if has.drift else 0.0,
         valve=valve if has.valve or whole.crosses_split else None,
-        upset=upset - upset.mean() if has.sine or has.random else None,
+        disturbance=disturbance - disturbance.mean() if has.sine or has.random else None,
         faults=faults,
         on_bound=best.on_bound,
         shows_the_valve=whole.shows_the_valve,

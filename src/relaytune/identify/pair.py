@@ -17,7 +17,7 @@ import numpy as np
 from relaytune.control.model import Reals
 from relaytune.control.pair import Paths
 from relaytune.errors import Aborted
-from relaytune.identify.fit import MIN_SAMPLES, identify
+from relaytune.identify.fit import identify
 from relaytune.identify.identification import CANDIDATE_PENALTY, WIDER_WITH_FAULT, Identification
 from relaytune.identify.parameters import Guess
 from relaytune.identify.prediction_error import Candidate, root_of_inverse
@@ -60,13 +60,9 @@ class _Joint(NamedTuple):
     candidate: Candidate
 
 
-def identify_pair(traces: Sequence[Trace], cycle_times: Sequence[float | None]) -> list[RowFit]:
-    if min(len(trace.samples[0]) for trace in traces) < MIN_SAMPLES or not all(
-        len(trace.moves[0]) for trace in traces
-    ):
-        raise Aborted("The record is too short: both outputs must have moved.")
+def identify_pair(traces: Sequence[Trace]) -> list[RowFit]:
     inputs = [Input(trace.moves, trace.late) for trace in traces]
-    rows = [_Row(traces[k], inputs[1 - k], cycle_times[k]) for k in (0, 1)]
+    rows = [_Row(traces[k], inputs[1 - k]) for k in (0, 1)]
     for row, other in zip(rows, reversed(rows), strict=True):
         if (leader := other.fit.candidates[0]).has.valve:  # a valve's fault is in both its paths
             row.refit(replace(row.partner, moves=leader.problem.moves(leader.guess)))
@@ -74,8 +70,8 @@ def identify_pair(traces: Sequence[Trace], cycle_times: Sequence[float | None]) 
 
 
 class _Row:
-    def __init__(self, trace: Trace, partner: Input, cycle_time: float | None) -> None:
-        self._trace, self._cycle_time, self.partner = trace, cycle_time, partner
+    def __init__(self, trace: Trace, partner: Input) -> None:
+        self._trace, self.partner = trace, partner
         sound = ~spikes(trace.samples[1])
         time, pv = (values[sound] for values in trace.samples)
         thin = slice(None, None, math.ceil(len(time) / _START_ROWS))
@@ -96,7 +92,7 @@ class _Row:
             self._taken_out = removed
             pv = self._trace.pv.copy()
             pv[np.isfinite(pv)] -= removed
-            self.fit = identify(replace(self._trace, pv=pv), cycle_time=self._cycle_time)
+            self.fit = identify(replace(self._trace, pv=pv))
             self._fit_together()
             removed = self._crossing()
             if np.std(removed - self._taken_out) < _SETTLED * self.fit.rms_error:
@@ -106,7 +102,8 @@ class _Row:
         problem, leader = self._leader
         paths, fit = problem.paths(leader.guess, leader.mix), self.fit
         both = fit.fitted + np.interp(fit.time, self._trace.samples[0], self._taken_out)
-        fit = replace(fit, model=paths.own, structure=leader.structure.name, fitted=both)
+        name = leader.structure.name
+        fit = replace(fit, trace=self._trace, model=paths.own, structure=name, fitted=both)
         return RowFit(fit, paths, self._likely(np.random.default_rng(seed)))
 
     def _fit_together(self) -> None:
@@ -175,7 +172,9 @@ class _Row:
             for c in tried
         ]
         if math.isinf(min(scores)):
-            raise Aborted("The PV does not answer the output anywhere in the record.")
+            raise Aborted(
+                "The PV does not answer the output anywhere in the record.", "no-response"
+            )
         return np.array(scores), search.error(closest) / count
 
     def _best(self) -> _Joint:

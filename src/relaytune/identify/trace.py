@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
+from enum import Flag, auto
 from functools import cached_property
 
 import numpy as np
@@ -33,6 +34,16 @@ _MAX_LAG_DIVISOR = 4  # correlations beyond a quarter of the record rest on too 
 _CHANCE_CORRELATION = 1.5  # standard errors: the sum stops at the first correlation below this
 
 
+class Excitation(Flag):
+    """How a record was made."""
+
+    MANUAL_TEST = auto()  # relaytune moved the output
+    AUTO_TEST = auto()  # relaytune moved the setpoint, and the controller moved the output
+    TRIAL = auto()  # relaytune closed the loop to try settings
+    LOG = auto()  # someone else made the moves. A stretch of a survey is a log too
+    ANY = MANUAL_TEST | AUTO_TEST | TRIAL | LOG
+
+
 @dataclass(frozen=True, eq=False)
 class Trace:
     """Each output holds from its time stamp to the next.
@@ -49,6 +60,9 @@ class Trace:
     working_point: float | None = None  # the output that the model is for, if not the initial one
     setpoint: Moves | None = None  # its moves, if the loop was closed
     late: float = 0.0  # how long after it moved each output was seen, on average
+    kind: Excitation = Excitation.MANUAL_TEST
+    initial_output_known: bool = True  # if not, a log may have begun just after a step
+    cycle_time: float | None = None  # of a time-proportioned output
 
     def retimed(self, time: Reals, pv: Reals, moves: Moves) -> Trace:
         """With these samples and moves, which each have their own times."""

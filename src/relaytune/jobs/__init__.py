@@ -1,1 +1,1 @@
-"""Whole jobs, from a config or a log to a result. The commands and the API call these."""
+"""One script for each command. The terminal, the workbench and the Python API all call these."""

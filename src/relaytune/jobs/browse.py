@@ -69,7 +69,7 @@ class Browse:
         try:
             return virtual_time.run(explore())
         except DriverError as error:
-            raise Aborted(explain(error)) from None
+            raise explain(error) from None
 
     async def _read_and_write(self, tree: Tree, driver: Table) -> Result:
         matches, found = list(_matches(tree.root, ())), []
@@ -111,23 +111,21 @@ class Browse:
         try:
             config, values = await _read(parse_config(tables, name))
         except (DriverError, Aborted, Invalid) as error:
-            part.problem = explain(error)
-            return part
-        part.mode = mode_name(values.pop("mode"))
-        part.values = {k: values[k] for k in ("pv", "setpoint", "output", *config.settings)}
+            return part.but(problem=str(explain(error)))
+        shown = {k: values[k] for k in ("pv", "setpoint", "output", *config.settings)}
+        part = part.but(mode=mode_name(values["mode"]), values=shown)
         path = self.out / f"{name}.toml"
         try:
             self.out.mkdir(parents=True, exist_ok=True)
             with path.open("x", encoding="utf-8") as file:
                 file.write(_text(tables, config, values, catalogue()[match.name]))
-            part.file = str(path)
         except FileExistsError:
-            part.problem = f"{path} is there already, and was kept. Give `--out` another folder."
+            return part.but(problem=f"{path} exists, and was kept. Give `--out` another folder.")
         except OSError as error:
             raise Invalid(
                 f"{path}: cannot be written ({error.strerror}). Change `--out`."
             ) from None
-        return part
+        return part.but(file=str(path))
 
 
 def _kind_for(url: str) -> str:

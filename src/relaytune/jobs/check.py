@@ -2,17 +2,21 @@
 
 import math
 import statistics
+from collections.abc import Sequence
+from dataclasses import asdict
 
+from relaytune.client.engine_job import whole
 from relaytune.clock import now
+from relaytune.config.blocks import lacks_safeguards
 from relaytune.config.file import make_driver
+from relaytune.config.groups import Site
 from relaytune.config.loop import Config
-from relaytune.config.outdated import cautions
-from relaytune.control.pid import Pid
 from relaytune.driver import DriverError, LinkError
-from relaytune.errors import Aborted
+from relaytune.errors import Aborted, Invalid
 from relaytune.formatting import duration, number
-from relaytune.jobs.typed import block_part
+from relaytune.jobs.tune import why_not_tune
 from relaytune.points import AUTO, MODES, Access, Role, Values
+from relaytune.results.block import block_part
 from relaytune.runtime import virtual_time
 from relaytune.runtime.link import Source
 from relaytune.safety.gate import why_not
@@ -25,6 +29,21 @@ from relaytune.store.result import CheckPart, DevicePart, LoopPart, PointPart, R
 _ROUND_TRIPS = 5
 
 
+def check_site(site: Site, names: Sequence[str] | None = None) -> Result:
+    """The loops are read one after the other, so that a device has only one connection."""
+    results = []
+    for name in site.picked(names, whole_pairs=False):
+        try:
+            held = site.as_held(name)
+            problems = [why_not_tune(site, held), (x := lacks_safeguards(held)) and f"{x}."]
+        except Invalid as error:
+            problems = [str(error)]
+        results.append(
+            check(site.loops[name]).noting(*(f"Before `tune`: {x}" for x in problems if x))
+        )
+    return whole(site, results)
+
+
 def check(config: Config) -> Result:
     source = Source(config, make_driver(config))
     return virtual_time.run(_check(source), virtual=source.simulated)
@@ -32,51 +51,44 @@ def check(config: Config) -> Result:
 
 async def _check(link: Source) -> Result:
     config = link.config
-    result = Result(loop=LoopPart(name=config.loop.name), device=DevicePart(id=link.key))
-    result.check = part = CheckPart(sample_time=config.loop.sample_time)
-    result.block = block_part(config.block.name) if config.block else None
+    part, device = CheckPart(sample_time=config.loop.sample_time), DevicePart(id=link.key)
+    block = block_part(config.block.name) if config.block else None
+    result = Result(loop=LoopPart(name=config.loop.name), device=device, block=block)
     readable = [name for name in config.points if Access.READ in config.use(name).access]
     try:
         # A second connection could disturb a run, or reset a board.
         async with reserved(link) as (own, others):
-            if own:
-                result.warnings.append(
-                    "An earlier run left this loop behind: run `relaytune recover`."
-                )
-            result.warnings += map(described, others)
+            left = ["An earlier run left this loop behind: run `relaytune recover`."] * bool(own)
+            result = result.noting(*left, *map(described, others))
             try:
                 await link.connect()
-                part.points = [await _point(link, name) for name in readable]
+                part = part.but(points=[await _point(link, name) for name in readable])
                 if not any(point.raw is None for point in part.points):
-                    part.round_trip = await _round_trip(link)
-                    part.points += await _mode_from_its_parts(link)
+                    time, mode = await _round_trip(link), await _mode_from_its_parts(link)
+                    part = part.but(round_trip=time, points=part.points + mode)
                     if not any(point.problem for point in part.points):
                         await link.describe()
             finally:
                 await link.close()
     except (DriverError, Aborted) as error:
-        result.fail(explain(error))
-        return result
+        return result.but(check=part).failed(explain(error))
     config, values = link.config, {p.name: p.value for p in part.points if p.value is not None}
-    _settings(config, result, values)
-    result.warnings += [*link.remarks, *cautions(config), *_in_auto(config, part)]
-    result.warnings += _in_the_way(config, values) if part.round_trip is not None else []
+    if config.settings and all(name in values for name in config.settings):
+        old = {name: values[name] for name in config.settings}
+        device = device.but(old=old, labels={name: config.labels[name] for name in old})
+        part = part.but(present=asdict(pid) if (pid := config.form.from_device(old)) else None)
+    result = result.but(check=part, device=device).noting(*link.remarks)
+    if config.stays_in_auto and any(point.meaning == "manual" for point in part.points):
+        result = result.noting("Before `tune`: put the loop in auto, where this config tests it.")
+    if part.round_trip is not None:
+        result = result.noting(*_in_the_way(config, values))
     if part.round_trip and part.round_trip > config.loop.sample_time / 2:
-        result.warnings.append(
+        result = result.noting(
             f"A sample takes {duration(part.round_trip)} on this link. Raise `loop.sample_time` "
             f"to {duration(2 * part.round_trip)} or more."
         )
-    if problems := [f"`{p.name}` {p.problem}" for p in part.points if p.problem]:
-        result.fail("\n".join(problems))
-    return result
-
-
-def _in_auto(config: Config, part: CheckPart) -> list[str]:
-    """What would keep `tune` from starting its test in auto."""
-    problems = [config.problem_in_auto(tuning=True)]
-    if config.stays_in_auto and any(point.meaning == "manual" for point in part.points):
-        problems.append("the loop is in manual, and this config tests it in auto. Put it in auto")
-    return [f"Before `tune`: {problem}." for problem in problems if problem]
+    problems = [f"`{p.name}` {p.problem}" for p in part.points if p.problem]
+    return result.failed(Aborted("\n".join(problems), "bad-point")) if problems else result
 
 
 def _in_the_way(config: Config, values: Values) -> list[str]:
@@ -91,10 +103,9 @@ async def _mode_from_its_parts(link: Source) -> list[PointPart]:
     if not link.config.modes.patterns:
         return []
     mode = (await link.read(["mode"]))["mode"]
-    part = PointPart(name="mode", location="[modes]", meaning=MODES.get(mode))
-    if part.meaning is None:
-        part.problem = "matches no `when` of `[modes]`. The block may be stopped or overridden."
-    return [part]
+    unknown = "matches no `when` of `[modes]`. The block may be stopped or overridden."
+    problem = None if mode in MODES else unknown
+    return [PointPart(name="mode", location="[modes]", meaning=MODES.get(mode), problem=problem)]
 
 
 async def _round_trip(link: Source) -> float:
@@ -113,20 +124,17 @@ async def _point(link: Source, name: str) -> PointPart:
     except LinkError:
         raise
     except DriverError as error:
-        part.problem = f"cannot be read: {error}{await _hints(link, name, math.nan)}"
+        return part.but(problem=f"cannot be read: {error}{await _hints(link, name, math.nan)}")
+    modes = link.config.points[name].modes.items() if name == "mode" else ()
+    meaning = next((MODES[mode] for mode, code in modes if code == reading.value), None)
+    part = part.but(raw=reading.raw, value=reading.value, meaning=meaning)
+    if reading.good and _plausible(link.config, name, reading.value):
         return part
-    part.raw, part.value = reading.raw, reading.value
-    if name == "mode":
-        modes = link.config.points[name].modes.items()
-        part.meaning = next((MODES[mode] for mode, code in modes if code == reading.value), None)
-    if not reading.good:
-        part.problem = "is not a number, or the device marks it as bad or broken."
-    elif not _plausible(link.config, name, reading.value):
-        part.problem = f"reads {number(reading.value)}, which is not plausible."
-        part.problem += " If it stands for cascade, give it as `cascade`." * (name == "mode")
-    if part.problem:
-        part.problem += await _hints(link, name, reading.value)
-    return part
+    problem = "is not a number, or the device marks it as bad or broken."
+    if reading.good:
+        problem = f"reads {number(reading.value)}, which is not plausible."
+        problem += " If it stands for cascade, give it as `cascade`." * (name == "mode")
+    return part.but(problem=problem + await _hints(link, name, reading.value))
 
 
 def _plausible(config: Config, name: str, value: float) -> bool:
@@ -162,13 +170,3 @@ async def _hints(link: Source, name: str, value: float) -> str:
         if _plausible(link.config, name, other) and (other or name == "mode")
     ]
     return f" It would make sense otherwise: {'; '.join(sensible[:6])}." if sensible else ""
-
-
-def _settings(config: Config, result: Result, values: dict[str, float]) -> None:
-    assert result.device and result.check
-    if config.settings and all(name in values for name in config.settings):
-        labels = config.labels
-        result.device.old = {name: values[name] for name in config.settings}
-        result.device.labels = {name: labels[name] for name in config.settings}
-        pid: Pid | None = config.form.from_device(result.device.old)
-        result.check.present = {"kc": pid.kc, "ti": pid.ti, "td": pid.td} if pid else None

@@ -1,29 +1,28 @@
 """A model and settings from a logged test."""
 
-from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
-from relaytune.config.loop import DesignKeys
 from relaytune.control.model import Reals
 from relaytune.control.pid import Scan
-from relaytune.errors import Aborted, Invalid, Status
-from relaytune.formatting import duration, number, printable
+from relaytune.errors import Invalid, RelaytuneError
+from relaytune.formatting import printable
 from relaytune.identify.feedback import moves_like_a_controller
-from relaytune.identify.fit import identify
-from relaytune.identify.identification import Identification
-from relaytune.identify.trace import Trace, logged_moves
-from relaytune.jobs.adequacy import assess, residual_warnings, unseen
-from relaytune.jobs.log_gate import refuse_closed_loop, refuse_contradicted, refuse_short
-from relaytune.jobs.settings import Tuning, keep_curves, time_stamp
-from relaytune.jobs.tune import step_part
+from relaytune.identify.trace import Excitation, Trace, logged_moves
 from relaytune.logs.log import Selection, read_log
+from relaytune.results import build
+from relaytune.results.comparison import compare
+from relaytune.results.stored import as_measured
 from relaytune.store.fit_file import FitFile
-from relaytune.store.result import LogPart, LoopPart, Result
+from relaytune.store.result import LogPart, LoopPart, Result, time_stamp
 from relaytune.store.run_folder import RunFolder
-
-_STEP_TEST = "In manual, wait for rest, step the output by 5 to 10 %, and log until the PV settles."
+from relaytune.tuning.design import design
+from relaytune.tuning.requirements import DesignKeys, Requirements
+from relaytune.validate import notes
+from relaytune.validate.model import Conditions
+from relaytune.validate.validation import examine
 
 
 def fit_file(
@@ -48,39 +47,29 @@ def fit_file(
     earlier = log.output_before if initial_output is None else initial_output
     time, pv, output = map(printable, log.names)
     name, setpoint = printable(path.name), log.setpoint_name and printable(log.setpoint_name)
-    result, evidence = fit_samples(
-        log.time,
-        log.pv,
-        log.output,
-        keys,
-        model_set,
-        earlier,
-        scan,
-        log.setpoint,
-        log.warnings,
+    result, fit = fit_samples(
+        log.time, log.pv, log.output, keys, model_set, earlier, scan, log.setpoint
+    )
+    columns = {"time": time, "pv": pv, "output": output}
+    result = result.but(
         log=LogPart(
-            file=name,
-            rows=len(log.time),
-            time=time,
-            pv=pv,
-            output=output,
-            setpoint=setpoint,
-            time_unit=log.time_read_as,
+            file=name, rows=len(log.time), time_unit=log.time_read_as, setpoint=setpoint, **columns
         ),
         loop=LoopPart(name=name),
         folder=str(folder.path) if folder else None,
+        warnings=[*log.warnings, *result.warnings],
     )
     if folder is None:
         return result
     flags = {k: v for k, v in vars(selection).items() if v is not None}
-    flags |= {"file": path.name, "time": time, "pv": pv, "output": output, "model": model_set}
+    flags |= {"file": path.name, **columns, "model": model_set}
     try:
         folder.save_tables({"log": flags, "design": keys.model_dump(exclude_none=True)})
         folder.save_trace(log.time, log.pv, log.output, log.setpoint)
-        folder.save_evidence(evidence)
+        folder.save_fit_file(fit)
         folder.save_result(result)
     except OSError as error:
-        result.warnings.append(f"The result could not be saved: {error.strerror}.")
+        return result.noting(f"The result could not be saved: {error.strerror}.")
     return result
 
 
@@ -93,72 +82,45 @@ def fit_samples(
     initial_output: float | None = None,
     scan: float | None = None,
     setpoint: Reals | None = None,
-    warnings: Sequence[str] = (),
-    compare: bool = True,
-    **frame: object,
+    *,
+    compared: bool = True,
 ) -> tuple[Result, FitFile]:
-    """`scan` is the controller's; by default it is the log's sample time."""
-    trace = Trace(time, pv, output, float(output[0]) if initial_output is None else initial_output)
-    tuning = Tuning(keys, Scan(scan or trace.sample_time), warnings=list(warnings))
-    tuning.amplitude = float(abs(trace.moves[1]).max(initial=0.0)) or None
-    if setpoint is not None and moves_like_a_controller(trace):
-        moves = logged_moves(time, setpoint)
-        if len(moves[0]):  # then the earlier output is whatever the controller had made it
-            trace, initial_output = trace.in_closed_loop(moves, tuning.scan.period), None
-    status: Status = "ok"
-    started, message = time_stamp(), ""
+    """`scan` is the controller's, in seconds. By default it is the log's sample time."""
+    known, first = initial_output is not None, float(output[0])
+    trace = Trace(
+        time,
+        pv,
+        output,
+        first if initial_output is None else initial_output,
+        kind=Excitation.LOG,
+        initial_output_known=known,
+    )
+    amplitude = float(abs(trace.moves[1]).max(initial=0.0)) or None
+    asked = Requirements(keys, Scan(scan or trace.sample_time), amplitude=amplitude)
+    setpoint = setpoint if setpoint is not None and np.isfinite(setpoint).any() else None
+    if (
+        setpoint is not None
+        and moves_like_a_controller(trace)
+        and len((moves := logged_moves(time, setpoint))[0])
+    ):
+        trace = replace(trace.in_closed_loop(moves, asked.scan.period), initial_output_known=True)
+    result, fit = (
+        Result(duration=trace.span, started=time_stamp(), design=build.design_part(asked)),
+        FitFile(),
+    )
     try:
-        fit = _identify(
-            trace, model_set, initial_output is None and not trace.setpoint, tuning.warnings
-        )
-        tuning.learn(fit)
-        tuning.warnings += residual_warnings(fit)
-        doubt = assess(fit, tuning.specification(fit.noise)).doubt
-        if initial_output is not None:
-            refuse_contradicted(trace, fit, model_set)
-        refuse_closed_loop(trace, fit, setpoint, trusted=doubt is None)
-        refuse_short(trace, fit)
-        if doubt:
-            raise Aborted(f"No settings, because {doubt.replace(' (`experiment.amplitude`)', '')}")
-        if fit.model.dead_time < trace.sample_time:
-            tuning.warnings.append(
-                f"The dead time is under one sample ({duration(trace.sample_time)}), so it is "
-                "poorly known. Log faster if you can."
-            )
+        validation = examine(trace, Conditions(asked, logged_setpoint=setpoint), model_set)
+        result, fit = build.with_validation(result, validation), build.fit_file(validation.fit)
+        if validation.refusal:
+            raise validation.refusal.error("No settings.", "Log larger moves")
+        assert validation.case
         if len(trace.moves[0]) == 1 and trace.moves[0][0] > time[0]:
-            tuning.step = step_part(trace, fit)
-        tuning.make_design()
-        tuning.warnings += unseen(trace)
-        if compare:
-            tuning.compare()
-    except (Aborted, Invalid) as error:
-        status, message = error.status, str(error)
-        if status == "aborted":  # what an untrusted fit says of a log is no evidence
-            tuning.ultimate, frame["findings"] = None, []
-    frame |= {"status": status, "message": message, "duration": trace.span, "started": started}
-    result, evidence = tuning.result((), **frame), tuning.evidence() or FitFile()
-    keep_curves(result, time, pv, output, evidence)
-    return result, evidence
-
-
-def _identify(
-    trace: Trace, model_set: str, may_estimate: bool, warnings: list[str]
-) -> Identification:
-    """A log may begin at a step, or just after one, with the earlier output unknown."""
-    known = trace.pv[np.isfinite(trace.pv)]
-    if not len(trace.moves[0]):
-        raise Aborted(
-            f"The output never moved: it is {number(trace.initial_output)} in every row. If the "
-            "log begins at the step, give the output before it with `--initial-output`. "
-            f"Else: {_STEP_TEST}"
+            result = result.but(step=build.step_part(validation.case.fit))
+        made = design(as_measured(validation.plant, result), asked)
+        result = build.with_design(result, made).noting(
+            *notes.on_the_settings(validation.case, None)
         )
-    if not len(known) or not np.ptp(known):
-        raise Aborted(f"The PV never moved. Check `--pv`, or test with a larger move. {_STEP_TEST}")
-    fit = identify(trace, model_set, log=True, earlier_output=may_estimate)
-    unlogged = 0.0 if fit.earlier_output is None else fit.earlier_output - trace.initial_output
-    if abs(unlogged) >= 0.1 * abs(trace.moves[1]).max():
-        warnings.append(
-            "The log begins with the PV on the move. The output before the first row was estimated "
-            f"as {number(fit.earlier_output, digits=3)}; if you know it, give `--initial-output`."
-        )
-    return fit
+        result = result.but(comparison=compare(made) if compared else None)
+    except RelaytuneError as error:
+        result = result.failed(error)
+    return build.with_curves(result, (time, pv, output), fit), fit

@@ -53,26 +53,22 @@ def record(
         cells = [_cell(p, values.get(name, {}).get(p)) for name in names for p in points[name]]
         file.append(f"{stamp.replace('+00:00', 'Z')},{','.join(cells)}\n".encode())
 
-    result = Result()
+    failure = None
     try:
         with closing(file), kept_awake():
             virtual_time.run(recorder.run(rows, keep), virtual=recorder.simulated)
     except OSError as error:
-        result.fail(
-            f"{out}: cannot be written ({error.strerror}). Its {recorder.rows:,} rows are whole."
-        )
+        text = f"{out}: cannot be written ({error.strerror}). Its {recorder.rows:,} rows are whole."
+        failure = Aborted(text, "disk-error")
     except Aborted as error:
-        result.fail(str(error))
+        failure = error
     if not recorder.rows:
         out.unlink(missing_ok=True)
-        result.fail(result.message or stop.reason or "")
-    elif result.status == "ok":
-        result.message = (
-            f"{stop.reason or ''} Wrote {recorder.rows:,} rows to {out}. "
-            f"Next: relaytune survey {quoted(str(out))}"
-        ).lstrip()
-    result.duration, result.warnings = recorder.elapsed, recorder.warnings
-    return result
+        failure = failure or stop.error
+    message = f"{stop.error or ''} Wrote {recorder.rows:,} rows to {out}. "
+    message += f"Next: relaytune survey {quoted(str(out))}"
+    result = Result(message=message.lstrip(), duration=recorder.elapsed, warnings=recorder.warnings)
+    return result.failed(failure) if failure else result
 
 
 def _rows(span: float, every: float, columns: int) -> int:

@@ -1,14 +1,17 @@
-"""Put back a loop that a run left behind."""
+"""`recover`: put back the loops that a run left behind."""
 
+from collections.abc import Sequence
+from functools import partial
 from pathlib import Path
 
+from relaytune.client.engine_job import whole
+from relaytune.client.job import Job
+from relaytune.client.proposal import for_a_recovery
 from relaytune.config.file import make_driver
-from relaytune.config.loop import Config
+from relaytune.config.groups import Site
 from relaytune.errors import Invalid
-from relaytune.jobs.job import Job
-from relaytune.jobs.proposal import for_a_recovery
 from relaytune.points import Values
-from relaytune.runtime.link import Link
+from relaytune.runtime.link import Link, Source
 from relaytune.runtime.log import engine_log
 from relaytune.runtime.supervisor import on_a_link
 from relaytune.safety.held_loop import Observers, Write
@@ -19,39 +22,47 @@ from relaytune.store.result import LoopPart, Result
 
 
 class RecoverJob(Job):
+    """A group is recovered whole, slaves first. Only a loop that needs a write asks for a yes."""
+
     def __init__(
-        self,
-        config: Config,
-        way: Way = "mend",
-        journal: Path | None = None,
-        siblings: frozenset[str] = frozenset(),
+        self, site: Site, loops: Sequence[str] | None, way: Way, journal: Path | None = None
     ) -> None:
+        wanted = set(site.picked(loops, whole_pairs=False))
+        if journal and len(wanted) != 1:
+            raise Invalid("`--journal` is one loop's. Name that loop with `--loop`.")
         if journal and not (journal.suffix == ".journal" and journal.is_file()):
             raise Invalid(f"{journal}: is no open journal. `relaytune recover` lists those.")
-        super().__init__(config.loop.name, [config], make_driver(config).simulated)
-        self.config, self._siblings = config, siblings
-        self._way, self._journal = way, journal and journal.absolute()
+        groups = (group.loops for group in site.groups(site.loops) if wanted & {*group.loops})
+        configs = [site.loops[name] for group in groups for name in group]
+        super().__init__(site.name, configs, make_driver(configs[0]).simulated)
+        self._site, self._wanted, self._way = site, wanted, way
+        self._journal = journal and journal.absolute()
+        self._keys = frozenset(Source(x, make_driver(x)).key for x in site.loops.values())
 
     def _run(self) -> Result:
-        outcome = on_a_link(self.config, self._recover)
-        kept = " The run had finished writing its settings, and they are kept."
-        return Result(
-            status=outcome.status,
-            message=outcome.message + (kept if outcome.kept else ""),
-            written=outcome.kept is not None,
-            warnings=outcome.warnings,
-            loop=LoopPart(name=self.config.loop.name),
-        )
+        results = {}
+        for config in self.loops:
+            outcome = on_a_link(config, partial(self._recover, name := config.loop.name))
+            kept = " The run had finished writing its settings, and they are kept."
+            results[name] = Result(
+                status=outcome.status,
+                reason=outcome.reason,
+                message=outcome.message + (kept if outcome.kept else ""),
+                written=outcome.kept is not None,
+                warnings=outcome.warnings,
+                loop=LoopPart(name=name),
+            )
+        return whole(self._site, [results[name] for name in self._site.loops if name in results])
 
-    async def _recover(self, link: Link) -> Outcome:
+    async def _recover(self, name: str, link: Link) -> Outcome:
         def confirm(values: Values | None, wanted: Values) -> None:
-            lines = for_a_recovery(self.config, link.key, values, wanted)
-            self._propose(lines, device=link.key, values=values, restore=wanted)
+            self._propose(name, for_a_recovery(self._site.loops[name], link.key, values, wanted))
 
         def tell(write: Write) -> None:
-            self._emit("write", **write._asdict())
+            self._emit("write", loop=name, **write._asdict())
 
+        way, journal = (self._way, self._journal) if name in self._wanted else ("mend", None)
         with engine_log(state_folder() / "recover.log") as log:
             return await Recovery(
-                link, Observers(log, tell), confirm, self._way, self._journal, self._siblings
+                link, Observers(log, tell), confirm, way, journal, self._keys
             ).run()

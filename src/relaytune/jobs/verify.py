@@ -1,232 +1,232 @@
-"""A closed-loop trial of settings, judged against the prediction."""
+"""`verify`: try settings in closed loop, and judge the response against the prediction."""
 
 import math
 from contextlib import suppress
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
+from relaytune.client.engine_job import EngineJob
+from relaytune.client.loop_client import LoopClient, check_may_take
+from relaytune.client.stored_run import check_meaning, config_for, earlier_settings, note_rollback
+from relaytune.config.file import load_config
+from relaytune.config.groups import Site
 from relaytune.config.loop import Config
-from relaytune.control.margins import margins, objection
+from relaytune.control.margins import margins
 from relaytune.control.pid import Pid
-from relaytune.errors import Aborted, Invalid
-from relaytune.experiments.record import Measurement, TrialMarks
+from relaytune.errors import Aborted, CheckCode, Invalid
+from relaytune.experiments.record import Measurement
 from relaytune.formatting import number, quoted
 from relaytune.identify.fit import MIN_SAMPLES
-from relaytune.identify.trace import Trace, logged_moves
-from relaytune.jobs.apply import (
-    check_meaning,
-    config_for,
-    earlier_settings,
-    note_rollback,
-)
-from relaytune.jobs.controller_check import Checked, check_controller
-from relaytune.jobs.design import design_from_run
-from relaytune.jobs.diagnosis import (
-    derivative_kick,
-    diagnose,
-    look_for_echo,
-    predicted_step,
-    rounding,
-)
-from relaytune.jobs.experiment import ExperimentJob
-from relaytune.jobs.offer import new_settings
+from relaytune.identify.trace import Excitation, Trace
+from relaytune.results import build
+from relaytune.results.device import new_settings
+from relaytune.results.stored import Keys, StoredLoop, designed_again
 from relaytune.runtime.messages import Proposal, Verify
 from relaytune.safety.gate import NewSettings, same_settings
 from relaytune.safety.monitors.trial import OSCILLATES, WRONG_ACTION
-from relaytune.safety.outcome import Outcome
 from relaytune.safety.states import Event
 from relaytune.store.fit_file import FitFile
+from relaytune.store.folders import open_run
 from relaytune.store.result import Result, VerificationPart
 from relaytune.store.run_folder import RunFolder
+from relaytune.tuning.by_rule import Tuning
 from relaytune.tuning.design import Design
+from relaytune.tuning.known_plant import KnownPlant
+from relaytune.validate.check import Refusal
+from relaytune.validate.checks import first_refusal
+from relaytune.validate.controller import ControllerCase, compare_controller
+from relaytune.validate.model import Conditions
+from relaytune.validate.trial import TrialCase, derivative_kick
+from relaytune.validate.validation import examine
 
 _DIAGNOSES = {Event.OSCILLATION: OSCILLATES, Event.WRONG_ACTION: WRONG_ACTION}
-_THIN = 3.0  # a peak above this fails settings that were typed in, however well they stepped
-_SMALL_STEP = 4.0  # σ of the noise, or steps of a coarse sensor
-_LOOK = 2.0  # lengths of the tuning test, whose model knows nothing of what comes later
-_OF_THE_TIMEOUT = 0.25  # the most for that look, which may be needed twice
+_HOLD = 2.0  # lengths of the tuning test, whose model knows nothing of what comes later
+_OF_THE_TIMEOUT = 0.25  # the longest that the step is held, since it may be held twice
 
 
-def _test_length(folder: RunFolder, run: Result) -> float:
-    """Without the way to a setpoint. A log may be days long, and sets no length for a trial."""
+def verify_job(
+    source: Path | Config,
+    run: Path | None = None,
+    terms: tuple[float | None, float | None, float | None] = (None, None, None),
+    keys: Keys | None = None,
+    *,
+    step: float | None = None,
+    hold: float = 0.0,
+    out: Path | None = None,
+    keep: bool = True,
+) -> EngineJob:
+    """Try a run's settings; or `terms`, which are kc, ti and td; or else the device's own.
+
+    `keys` design the run's settings again first. `step` is in PV units, and `hold` in seconds.
+    """
+    kc, ti, td = terms
+    if terms != (None, None, None) and (run or not (kc and ti)):
+        raise Invalid("Give either a run's folder, or both --kc and --ti.")
+    if keys and not run:
+        raise Invalid("Flags such as `--ms` design a run's settings again. Give its folder.")
+    config = load_config(source) if isinstance(source, Path) else source
+    here = config.experiment.model_copy(update={"setpoints": None})  # a trial stays at one point
+    config, stored = (
+        config.model_copy(update={"experiment": here}),
+        StoredLoop(open_run(run)) if run else None,
+    )
+    task, rule = (
+        Verify(NewSettings(Pid(kc, ti, td or 0.0)) if kc and ti else None, step, hold),
+        "given",
+    )
+    if stored:
+        config, designed = config_for(stored.folder, stored.run, config), stored.run
+        if keys and stored.has_settings:
+            designed = designed_again({"": stored}, keys)[""]
+        look = min(_HOLD * _test_length(stored), _OF_THE_TIMEOUT * (here.timeout or math.inf))
+        task = Verify(
+            new_settings(designed, stored.folder.path),
+            step,
+            hold,
+            earlier_settings(stored.run),
+            look,
+        )
+        rule = designed.settings.rule if designed.settings else rule
+    if task.settings is None and not config.settings:
+        raise Invalid("A rig without a controller holds no settings. Give a run, or --kc and --ti.")
+    if step is not None and not 0 < abs(step) < config.pv.bounds[1] - config.pv.bounds[0]:
+        raise Invalid("`--step` must not be 0, and must fit within `pv.limits`.")
+    check_may_take(config)
+    client = _TrialLoop(
+        config, task, RunFolder.create(out, config.loop.name) if keep else None, stored, rule
+    )
+    client.found = client.found.but(
+        config=str(source) if isinstance(source, Path) else None,
+        tried=stored and str(stored.folder.path),
+        tried_with=dict(keys or {}),
+    )
+    return EngineJob(Site.of(config), [client], client.folder, stored.folder if stored else None)
+
+
+def _test_length(stored: StoredLoop) -> float:
+    """Without the way to a setpoint. A log may be days long, so it sets no length for a trial."""
+    run, fitted = stored.run, stored.fit.time
     if run.log or not run.duration:
         return 0.0
     if run.schedule and run.model and run.model.horizon:
         return 2 * run.model.horizon
-    fitted = folder.evidence().time
     return fitted[-1] - fitted[0] if fitted else run.duration
 
 
-class VerifyJob(ExperimentJob):
+class _TrialLoop(LoopClient):
     def __init__(
         self,
         config: Config,
-        settings: RunFolder | Pid | None,
-        *,
-        step: float | None = None,
-        hold: float = 0.0,
-        out: Path | None = None,
-        keep: bool = True,
-        keys: dict[str, Any] | None = None,
+        task: Verify,
+        folder: RunFolder | None,
+        stored: StoredLoop | None,
+        rule: str,
     ) -> None:
-        """Without `settings`, the device's own are tried. `keys` design a run's again first."""
-        here = config.experiment.model_copy(update={"setpoints": None})  # a trial makes no tour
-        config = config.model_copy(update={"experiment": here})
-        self._source = source = settings if isinstance(settings, RunFolder) else None
-        self._stored = run = source.result() if source else None
-        self._given = NewSettings(settings) if isinstance(settings, Pid) else None
-        self._rule = "given"
-        if source and run:
-            config = config_for(source, run, config)
-            designed = design_from_run(source, keys, compare=False) if keys else run
-            self._given = new_settings(designed, source.path)
-            self._rule = designed.settings.rule if designed.settings else self._rule
-        elif keys:
-            raise Invalid("Flags such as `--ms` design a run's settings again. Give its folder.")
-        if self._given is None and not config.settings:
-            raise Invalid("A bare rig holds no settings. Give a run, or --kc and --ti.")
-        if step is not None and not 0 < abs(step) < config.pv.bounds[1] - config.pv.bounds[0]:
-            raise Invalid("`--step` must not be 0, and must fit within `pv.limits`.")
-        self._earlier = earlier_settings(run) if run else None
-        self._tested = _test_length(source, run) if source and run else 0.0
-        look = min(_LOOK * self._tested, _OF_THE_TIMEOUT * (config.experiment.timeout or math.inf))
-        super().__init__(
-            config, Verify(self._given, step, hold, self._earlier, look), out, keep=keep
-        )
-        self.revises = source
-        self.frame |= {"tried": str(source.path) if source else None, "tried_with": keys or {}}
-        self._measurement: Measurement | None = None
-        self._predicted: FitFile | None = None
-        self._checked = Checked()
+        super().__init__(config, task, folder)
+        self._task, self._stored, self._rule = task, stored, rule
+        self._measurement = Measurement(0.0)
 
     def adopt(self, proposal: Proposal) -> None:
         super().adopt(proposal)
-        if self._source and self._stored:
-            check_meaning(self._source, self._stored, self.config)
+        if self._stored:
+            check_meaning(self._stored.folder, self._stored.run, self.config)
 
     def conclude(self, measurement: Measurement) -> None:
-        self._measurement = measurement
-        self.tuning.warnings += measurement.warnings
+        self._measurement, self.found = measurement, self.found.noting(*measurement.warnings)
 
-    def evidence(self) -> FitFile | None:
-        return self._predicted
-
-    def trace(self, since: float, until: float = math.inf) -> Trace:
-        trace, config = super().trace(since, until), self.config
-        if trace.setpoint or len(trace.time) < 2:
-            return trace
-        if self._by_device:
-            return self.under_the_device(trace)
-        time, *_, setpoint = np.array(self.rows[:]).T
-        return trace.in_closed_loop(logged_moves(time, setpoint), config.loop.sample_time)
-
-    @property
-    def _by_device(self) -> bool:
-        return bool(self.taken and self.taken.trial and self.taken.trial.by_device)
-
-    def finish(self, outcome: Outcome) -> Result:
-        if not (self.taken and self.taken.trial):
-            return self.result_of(outcome)
-        pid, run = self.taken.trial.pid, self._stored
-        self._describe(pid)
-        if self._by_device and len(self.rows) > MIN_SAMPLES:
-            trace = self.trace(self._measurement.since if self._measurement else 0.0)
-            self._checked = check_controller(self.config, self.taken.new or self.old, trace)
-        trial = self._judge(outcome, pid)
-        failed = trial is not None and not trial.passed
-        refusal = None
-        if failed or outcome.status != "ok":
-            lead = outcome.message
-            if trial and failed and not outcome.cause:
-                lead = f"The settings failed the trial. {trial.diagnosis} {outcome.message}"
-            elif self._checked.mistake:
-                lead = f"{lead} Also, {self._checked.mistake}"
-            refusal = f"{lead} {self._whose_settings(outcome, trial)}".strip()
-        if kick := derivative_kick(np.array(self.rows).reshape(-1, 4), pid, self.config):
-            if trial:
-                trial.diagnosis += f" {kick}"
-            if refusal:
-                refusal = f"{kick} {refusal}"
-            elif not trial:
-                self.tuning.warnings.append(kick)
-        stored: dict[str, Any] = {"model": run.model, "ultimate": run.ultimate} if run else {}
-        return self.result_of(
-            outcome, new=outcome.kept, refusal=refusal, verification=trial, **stored
-        )
-
-    def _describe(self, pid: Pid) -> None:
-        """On the run's model; or else, for the prediction, on the one that this trial shows."""
-        tuning, run = self.tuning, self._stored
-        tuning.action = self.config.controller.action or "reverse"
-        if run and run.model:
-            tuning.model = run.model.plant
-        else:
-            with suppress(Aborted):
-                fit, answer = self.fit(self._before_the_loads())
-                if answer.doubt is None:
-                    tuning.learn(fit)
-        found = margins(tuning.model, pid, self.config.scan) if tuning.model else None
-        tuning.design = Design(self._rule, pid, found)
-
-    def _before_the_loads(self) -> Trace:
-        measured = self._measurement
-        trace = self.trace(measured.since if measured else 0.0)
-        if not (measured and measured.trial and measured.trial.load):
-            return trace
-        return trace.rows(0, int(np.searchsorted(trace.time, measured.trial.load)))
-
-    def _judge(self, outcome: Outcome, pid: Pid) -> VerificationPart | None:
-        """None for a trial that was cut short for a reason that says nothing of the settings."""
-        for event in filter(_DIAGNOSES.__contains__, outcome.events):
-            return VerificationPart(passed=False, diagnosis=_DIAGNOSES[event])
-        if not (self._measurement and self._measurement.trial):
-            return None
-        trial = self._compare(self._measurement.since, self._measurement.trial, pid)
-        if mistake := self._checked.mistake:
-            trial.passed = False
-            trial.diagnosis = f"They were not really tried, because {mistake}"
-        found = self.tuning.design.margins if self.tuning.design and not self._stored else None
-        thin = found and found.peak > _THIN and objection(found, self.config.design.ms + 0.5)
-        if trial.passed and thin:
-            trial.passed, trial.diagnosis = False, f"The margins are thin: {thin}. Lower the gain."
-        return trial
-
-    def _compare(self, since: float, marks: TrialMarks, pid: Pid) -> VerificationPart:
-        model, scan, predicted = self.tuning.model, self.config.scan, None
-        if model and margins(model, pid, scan).stable:
-            time, predicted = predicted_step(model, pid, scan, marks, self._checked.algorithm)
-            self._predicted = FitFile(time=time.tolist(), fitted=predicted.tolist())
-        trace = self.trace(since)
-        if abs(marks.size) < _SMALL_STEP * max(marks.noise, rounding(trace)):
-            self.tuning.warnings.append(
-                f"The step of {number(marks.size)} is small beside the noise. Try a "
-                "larger `--step`."
+    def finish(self) -> Result:
+        taken, outcome = self.taken, self.outcome
+        if not (taken and taken.trial):
+            return self.result()
+        pid, trace = taken.trial.pid, self.trace(self._measurement.since)
+        plant, controller = self._plant(trace), ControllerCase()
+        found = margins(plant.model, pid, self.config.scan) if plant.model else None
+        tried = Design(plant, self.config.requirements, Tuning(self._rule, pid, found))
+        self.found = build.with_design(self.found, tried)
+        if taken.trial.by_device and len(self.recording.rows) > MIN_SAMPLES:
+            controller = compare_controller(self.config, taken.new or self.old, trace)
+        trial, refusal = self._judge(trace, tried, controller)
+        error = None
+        if refusal and trial and not outcome.cause:
+            error = Aborted(
+                f"The settings failed the trial. {trial.diagnosis} {outcome.message}",
+                CheckCode(refusal.check.code),
             )
-        part = diagnose(trace, marks, pid, self.config, predicted, self._checked.algorithm)
-        if self._tested:
-            look_for_echo(part, trace, marks, self._tested)
-        return part
+        elif outcome.reason:
+            error = Aborted(
+                f"{outcome.message} {refusal.message() if refusal else ''}".strip(), outcome.reason
+            )
+        kick = derivative_kick(self.recording.columns.T, pid, self.config)
+        if error:
+            whose, advised = self._whose_settings(trial)
+            error = Aborted(f"{kick or ''} {error} {whose}".strip(), error.reason)
+            trial = trial and trial.but(rollback_advised=advised)
+        if kick and trial:
+            trial = trial.but(diagnosis=f"{trial.diagnosis} {kick}")
+        return self.result(outcome.kept, error).but(verification=trial)
 
-    def _whose_settings(self, outcome: Outcome, trial: VerificationPart | None) -> str:
-        """By the last reading, and not by what was meant to happen."""
-        reading, source, earlier = outcome.reading, self._source, self._earlier
-        if not (reading and self.old):
-            return ""
-        if source and self._stored and earlier:
-            if outcome.kept:
-                self.tuning.warnings += note_rollback(source, self._stored)
-                return f"The settings from before {source.path} were put back."
-            if any(same_settings(reading, held) for held in earlier.replacing):
-                if trial and not trial.passed and outcome.status != "unsafe":
-                    trial.rollback_advised = True
-                return (
-                    "The run's settings are still in the device. To put the earlier ones back: "
-                    f"relaytune rollback {quoted(str(source.path))}"
+    def _plant(self, trace: Trace) -> KnownPlant:
+        """The run's model; or else the one that this trial shows, if that can be trusted."""
+        if self._stored and (run := self._stored.run).model:
+            self.found = self.found.but(model=run.model, ultimate=run.ultimate)
+            return KnownPlant(run.model.plant)
+        if (marks := self._measurement.trial) and marks.load:
+            trace = trace.rows(0, int(np.searchsorted(trace.time, marks.load)))
+        with suppress(Aborted):
+            if not (
+                validation := examine(trace, Conditions(self.config.requirements, self.config))
+            ).refusal:
+                self.found = build.with_validation(self.found, validation).but(
+                    warnings=self.found.warnings
                 )
+                return validation.plant
+        return KnownPlant(action=self.config.controller.action or "reverse")
+
+    def _judge(
+        self, trace: Trace, tried: Design, controller: ControllerCase
+    ) -> tuple[VerificationPart | None, Refusal | None]:
+        """There is no part for a trial that was cut short by something other than its settings."""
+        events = [event for event in self.outcome.events if event in _DIAGNOSES]
+        if events or not (marks := self._measurement.trial):
+            part = (
+                VerificationPart(passed=False, diagnosis=_DIAGNOSES[events[0]]) if events else None
+            )
+            return part, first_refusal(Excitation.TRIAL, controller)
+        length = _test_length(self._stored) if self._stored else None
+        case = TrialCase(
+            trace,
+            marks,
+            tried.tuning.pid,
+            self.config,
+            tried.plant.model,
+            controller.algorithm,
+            length,
+        )
+        if case.predicted:
+            self.fit_file = FitFile(
+                time=case.predicted[0].tolist(), fitted=case.predicted[1].tolist()
+            )
+        if case.step_is_small:
+            small = f"The step of {number(marks.size)} is small beside the noise. Try a larger `--step`."
+            self.found = self.found.noting(small)
+        refusal = first_refusal(Excitation.TRIAL, controller, case)
+        return case.part(refusal and refusal.message()), refusal
+
+    def _whose_settings(self, trial: VerificationPart | None) -> tuple[str, bool]:
+        """Which settings the last reading shows, and whether a rollback is advised."""
+        reading, stored, earlier = self.outcome.reading, self._stored, self._task.earlier
+        if not (reading and self.old):
+            return "", False
+        if stored and earlier and self.outcome.kept:
+            self.found = self.found.noting(*note_rollback(stored.folder, stored.run))
+            return f"The settings from before {stored.folder.path} were put back.", False
+        if stored and earlier and any(same_settings(reading, held) for held in earlier.replacing):
+            advice = "The run's settings are still in the device. To put the earlier ones back: "
+            advice += f"relaytune rollback {quoted(str(stored.folder.path))}"
+            return advice, bool(trial and not trial.passed and self.outcome.status != "unsafe")
         if not same_settings(reading, self.old) or trial is None:
-            return ""
-        if self._given and self.taken and self.taken.new != self.old:
-            return "The device keeps the settings that it had."
-        return "These are the device's own settings, and they are still in it."
+            return "", False
+        if self._task.settings and self.taken and self.taken.new != self.old:
+            return "The device keeps the settings that it had.", False
+        return "These are the device's own settings, and they are still in it.", False

@@ -8,26 +8,26 @@ from collections.abc import Callable
 from contextlib import suppress
 from typing import IO, Any, NamedTuple
 
+from relaytune.errors import Aborted
+from relaytune.runtime.messages import Call
+
 BEAT = 0.2  # seconds between signs of life
 MISSED_BEATS = 9  # counted, not timed, so that a laptop's sleep is not taken for a hang
 
 
 class Question(NamedTuple):
-    """A call of one of the front's methods. `messages.Client` gives their types."""
-
     number: int
-    method: str
-    argument: object
+    call: Call
 
 
 class Answer(NamedTuple):
     number: int
     value: object
-    error: str | None = None
+    error: Aborted | None = None
 
 
-class Halt(NamedTuple):
-    reason: str
+class Finished:
+    """The engine has told every loop's outcome, and has closed its links."""
 
 
 class Closed:

@@ -1,44 +1,45 @@
-"""The front as the engine sees it: each of its methods can be awaited."""
+"""The client as the engine sees it, whether it runs in this process or in another."""
 
 from collections.abc import Awaitable, Callable
-from typing import Any, Protocol, TypeVar, cast
+from dataclasses import dataclass
+from typing import Any, Protocol, TypeVar
 
-from relaytune.runtime.messages import Client, ForLoop, News, OfLoop, SiteClient
+from relaytune.runtime.messages import Call, Client, News
 
 A = TypeVar("A")
 R = TypeVar("R")
 
 
-class Asker(Protocol):
-    def tell(self, news: News | OfLoop) -> None: ...
+class Transport(Protocol):
+    def post(self, call: Call) -> None:
+        """Make the call without waiting for it."""
+
+    def request(self, call: Call) -> Awaitable[Any]: ...
+
+
+@dataclass(frozen=True)
+class LocalTransport:
+    """For a simulator. Virtual time stands still while the client answers."""
+
+    client: Client
+
+    def post(self, call: Call) -> None:
+        call.on(self.client)
+
+    async def request(self, call: Call) -> Any:
+        return call.on(self.client)
+
+
+@dataclass(frozen=True)
+class ClientProxy:
+    """Calls the client of one loop, or of the whole job if `loop` is None."""
+
+    transport: Transport
+    loop: str | None = None
+
+    def tell(self, news: News) -> None:
+        self.transport.post(Call(self.loop, "tell", news))
 
     def ask(self, method: Callable[[Any, A], R], argument: A) -> Awaitable[R]:
-        """As in `await asker.ask(Front.assess, question)`."""
-
-
-class LocalAsker:
-    """In virtual time the clock stands still while the front answers."""
-
-    def __init__(self, client: Client | SiteClient) -> None:
-        self._client: Any = client
-
-    def tell(self, news: News | OfLoop) -> None:
-        self._client.tell(news)
-
-    async def ask(self, method: Callable[[Any, A], R], argument: A) -> R:
-        answer: R = getattr(self._client, method.__name__)(argument)
-        return answer
-
-
-class LoopAsker:
-    """One loop's own front, behind its site's."""
-
-    def __init__(self, site: Asker, loop: str) -> None:
-        self._site, self._loop = site, loop
-
-    def tell(self, news: News | OfLoop) -> None:
-        self._site.tell(news if isinstance(news, OfLoop) else OfLoop(self._loop, news))
-
-    def ask(self, method: Callable[[Any, A], R], argument: A) -> Awaitable[R]:
-        call = ForLoop(self._loop, method.__name__, argument)
-        return cast(Awaitable[R], self._site.ask(SiteClient.pass_on, call))
+        """For example, `await proxy.ask(LoopEndpoint.answer, question)`."""
+        return self.transport.request(Call(self.loop, method.__name__, argument))

@@ -14,8 +14,8 @@ from relaytune.experiments.procedure import procedure
 from relaytune.experiments.record import Record
 from relaytune.formatting import number
 from relaytune.points import Values
-from relaytune.runtime.messages import Phase, Proposal, Tune, Wait
-from relaytune.runtime.session import Session
+from relaytune.runtime.loop_session import LoopSession
+from relaytune.runtime.messages import Phase, Proposal, Tune, Verify, Wait
 from relaytune.safety import cascade, gate, steering
 from relaytune.safety.group import HeldGroup
 from relaytune.safety.held_loop import HeldLoop
@@ -27,7 +27,10 @@ _WORTH_SAYING = 0.9  # of the amplitude
 
 class GroupSession:
     def __init__(
-        self, held: HeldGroup, sessions: Mapping[str, Session], proposals: Mapping[str, Proposal]
+        self,
+        held: HeldGroup,
+        sessions: Mapping[str, LoopSession],
+        proposals: Mapping[str, Proposal],
     ) -> None:
         self._held, self._group, self._workers = held, held.group, held.workers
         self._sessions, self._proposals = sessions, proposals
@@ -35,14 +38,18 @@ class GroupSession:
         self._models: dict[str, Model | None] = {}
         self._kept: dict[str, Values] = {}  # settings that are in, and are to stay
         self._failed: set[str] = set()
-        self.tested: set[str] = set()
-        self.durations: dict[str, float] = {}  # without the wait for the others
+        self._last_tested: Stage = ()
+        self._durations: dict[str, float] = {}  # of each test, in seconds
 
     async def run(self) -> None:
-        testing = any(isinstance(task, Tune) for task in self._tasks.values())
-        await (self._tune() if testing else self._write())
+        kinds = set(map(type, self._tasks.values()))
+        await (self._tune if Tune in kinds else self._verify if Verify in kinds else self._write)()
         await self._each(self._kept, lambda name: steering.prepare_to_keep(self._loop(name)))
         self._held.commit(self._kept)
+
+    def duration(self, name: str, until_handed_back: float | None) -> float | None:
+        """A loop's plant time in seconds, without its wait for later tests. None if untested."""
+        return until_handed_back if name in self._last_tested else self._durations.get(name)
 
     def _loop(self, name: str) -> HeldLoop:
         return self._workers[name].loop
@@ -70,11 +77,23 @@ class GroupSession:
             await self._each(names, lambda name: steering.take(self._loop(name), state))
 
         async def write(name: str) -> None:
-            self._loop(name).state = state
+            self._loop(name).enter(state)
             await self._try(name, self._kept[name])
 
         for names in stages:
             await self._each(names, write)
+
+    async def _verify(self) -> None:
+        async def verify(name: str) -> None:
+            loop, proposal, session = self._loop(name), self._proposals[name], self._sessions[name]
+            assert proposal.trial
+            await steering.take(loop, State.TEST)
+            await steering.write_settings(loop, proposal.new or {})
+            loop.begin_test()
+            await session.test(loop, procedure(self._record(name), proposal.trial), now())
+
+        self._last_tested = tuple(self._tasks)
+        await self._each(self._tasks, verify)
 
     async def _tune(self) -> None:
         group = self._group
@@ -128,7 +147,7 @@ class GroupSession:
         await self._each(stage, lambda name: steering.take(self._loop(name), State.WAIT))
         records, start = {name: self._record(name) for name in stage}, now()
         pair_test = PairTest(list(records.values())) if stage[1:] else None
-        self.tested.update(stage)
+        self._last_tested = stage
 
         async def test(name: str) -> gate.NewSettings | None:
             loop, task = self._loop(name), self._tasks[name]
@@ -140,7 +159,7 @@ class GroupSession:
                 else procedure(records[name], task.method)
             )
             found = await self._sessions[name].test(loop, run, start)
-            self.durations[name] = now() - start
+            self._durations[name] = now() - start
             return found
 
         found = dict(zip(stage, await self._each(stage, test), strict=True))
@@ -170,7 +189,9 @@ class GroupSession:
     async def _try(self, name: str, values: Values) -> None:
         loop = self._loop(name)
         if loop.last.in_auto:
-            self._sessions[name].client.tell(Phase("writing the settings, and watching", None))
+            self._sessions[name].client.tell(
+                Phase("writing the settings, and watching the loop", None)
+            )
         await steering.try_settings(loop, values, self._models[name])
 
     def _check_pair(

@@ -3,10 +3,11 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 from relaytune.config.groups import LoopGroup
 from relaytune.config.loop import Config
+from relaytune.errors import Aborted
 from relaytune.experiments.record import FitAnswer, FitQuestion, Measurement
 from relaytune.experiments.verify import Trial
 from relaytune.points import Values
@@ -49,7 +50,7 @@ Task = Tune | Verify | Wait | NewSettings | EarlierSettings
 
 
 @dataclass(frozen=True)
-class Order:
+class LoopOrder:
     config: Config
     task: Task
     run: str  # names this run in its journal
@@ -57,10 +58,10 @@ class Order:
 
 
 @dataclass(frozen=True)
-class SiteOrder:
-    """The families are done in turn."""
+class Order:
+    """A job for the engine. It does the groups one after the other."""
 
-    orders: Mapping[str, Order]
+    loops: Mapping[str, LoopOrder]
     groups: Sequence[LoopGroup]
     log: Path | None = None
 
@@ -108,51 +109,47 @@ class Contact(NamedTuple):
     answers: bool
 
 
-News = Row | Latest | Phase | Write | Contact
+News = Row | Latest | Phase | Write | Contact | Outcome  # a loop's outcome is its last news
 
 
-class Client(Protocol):
-    """Each call but `tell` may take long, and may raise to stop the run."""
+Proposals = Mapping[str, Proposal | Aborted]  # for each loop, its proposal or why it is left out
+
+
+class LoopEndpoint(Protocol):
+    """What the client does for one loop. Each call but `tell` may take long, or raise to stop."""
 
     def tell(self, news: News) -> None: ...
 
-    def approve(self, proposal: Proposal) -> None:
-        """Returns once a person has confirmed it."""
-
     def begin(self, proposal: Proposal) -> None:
-        """With the loop as it is taken. Returns once the old settings are on disk."""
+        """Called as the loop is taken. Returns once its old settings are on disk."""
 
-    def assess(self, question: FitQuestion) -> FitAnswer: ...
+    def answer(self, question: FitQuestion) -> FitAnswer: ...
 
     def conclude(self, measurement: Measurement) -> NewSettings | None:
-        """While the loop is still held: what, if anything, is to be written?"""
+        """Called while the loop is still held. Returns the settings to write, if any."""
 
     def intend(self, settings: Values) -> None:
-        """Returns once it is on disk that these are about to be written."""
+        """Returns once it is on disk that these settings are about to be written."""
 
 
-class OfLoop(NamedTuple):
-    """News of one loop of a site. A verdict is the last."""
+class Client(Protocol):
+    @property
+    def clients(self) -> Mapping[str, LoopEndpoint]: ...
 
-    loop: str
-    news: News | Outcome
+    def approve(self, proposals: Proposals) -> None:
+        """Returns once a person has confirmed the plan."""
+
+    def wind_up(self, loops: Sequence[str]) -> None:
+        """These loops have their outcomes. Returns once their results are on disk."""
 
 
-class ForLoop(NamedTuple):
-    """A call of one of `Client`'s methods."""
+class Call(NamedTuple):
+    """A call of a method of one loop's `LoopEndpoint`; or of the `Client`, if `loop` is None."""
 
-    loop: str
+    loop: str | None
     method: str
     argument: object
 
-
-class SiteClient(Protocol):
-    def tell(self, news: OfLoop) -> None: ...
-
-    def approve(self, proposals: Mapping[str, Proposal | str]) -> None:
-        """For each loop, what may be done to it, or why it is left out."""
-
-    def pass_on(self, call: ForLoop) -> object: ...
-
-    def wind_up(self, loops: Sequence[str]) -> None:
-        """These have their verdicts. Returns once their results are on disk."""
+    def on(self, client: Client) -> Any:
+        target = client if self.loop is None else client.clients[self.loop]
+        return getattr(target, self.method)(self.argument)

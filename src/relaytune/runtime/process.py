@@ -6,42 +6,48 @@ import gc
 import itertools
 import os
 import traceback
-from collections.abc import Callable
 from typing import Any
 
 from relaytune.clock import Stop
 from relaytune.errors import Aborted
-from relaytune.runtime.channel import BEAT, MISSED_BEATS, Answer, Channel, Closed, Halt, Question
-from relaytune.runtime.client import A, R
-from relaytune.runtime.messages import News, OfLoop, Order, SiteOrder
+from relaytune.runtime.channel import (
+    BEAT,
+    MISSED_BEATS,
+    Answer,
+    Channel,
+    Closed,
+    Finished,
+    Question,
+)
+from relaytune.runtime.messages import Call, Order
+from relaytune.runtime.session import run_order
 from relaytune.runtime.signals import stop_on_signals
-from relaytune.runtime.site_session import run_any
 from relaytune.runtime.windows import kept_awake
 
 _LAST_WORD = 2.0  # seconds for the verdict to reach the front
 
 
-class _RemoteAsker:
+class _RemoteTransport:
     def __init__(self, stop: Stop) -> None:
         self._loop, self._stop = asyncio.get_running_loop(), stop
         self._answers: dict[int, asyncio.Future[Any]] = {}
         self._numbers = itertools.count()
         self._missed = 0
-        self.order: asyncio.Future[Order | SiteOrder | None] = self._loop.create_future()
+        self.order: asyncio.Future[Order | None] = self._loop.create_future()
         source, sink = os.fdopen(os.dup(0), "rb", 0), os.fdopen(os.dup(1), "wb", 0)
         os.dup2(2, 1)  # a stray print must not corrupt the channel
         self.channel = Channel(
             source, sink, lambda m: self._loop.call_soon_threadsafe(self._receive, m)
         )
 
-    def tell(self, news: News | OfLoop) -> None:
-        self.channel.send(news)
+    def post(self, call: Call) -> None:
+        self.channel.send(call)
 
-    def ask(self, method: Callable[[Any, A], R], argument: A) -> "asyncio.Future[R]":
+    def request(self, call: Call) -> "asyncio.Future[Any]":
         """If the front has gone, no answer comes, and the stop flag ends the wait."""
         number = next(self._numbers)
         self._answers[number] = self._loop.create_future()
-        self.channel.send(Question(number, method.__name__, argument))
+        self.channel.send(Question(number, call))
         return self._answers[number]
 
     async def watch(self) -> None:
@@ -50,16 +56,18 @@ class _RemoteAsker:
             await asyncio.sleep(BEAT)
             self._missed += 1
             if self._missed >= MISSED_BEATS:
-                self._receive(Halt("Stopped, because the front process hung."))
+                self._receive(Aborted("Stopped, because the client process hung.", "process-died"))
 
     def _receive(self, message: object) -> None:
         self._missed = 0
-        if isinstance(message, Order | SiteOrder):
+        if isinstance(message, Order):
             self.order.set_result(message)
         elif isinstance(message, Answer):
             self._settle(self._answers.pop(message.number), message)
-        elif isinstance(message, Halt | Closed):
-            self._stop.set(getattr(message, "reason", "Stopped, because the front process ended."))
+        elif isinstance(message, Closed):
+            self._receive(Aborted("Stopped, because the client process ended.", "process-died"))
+        elif isinstance(message, Aborted):
+            self._stop.set(str(message), message.reason)
             if not self.order.done():
                 self.order.set_result(None)
 
@@ -70,16 +78,17 @@ class _RemoteAsker:
         if answer.error is None:
             waiting.set_result(answer.value)
         else:
-            waiting.set_exception(Aborted(answer.error))
+            waiting.set_exception(answer.error)
 
 
 async def _serve(stop: Stop) -> None:
-    client = _RemoteAsker(stop)
+    client = _RemoteTransport(stop)
     if order := await client.order:
-        running = run_any(order, client, stop)
+        running = run_order(order, client, stop)
         gc.freeze()  # a sweep over the imported libraries would make a sample late
         watching = asyncio.create_task(client.watch())
-        client.channel.send(await running)
+        await running
+        client.channel.send(Finished())
         watching.cancel()
     client.channel.close(wait=_LAST_WORD)
 

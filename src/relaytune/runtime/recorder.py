@@ -29,7 +29,7 @@ class Recorder:
         stop: Stop,
         say: Callable[[str], None],
     ) -> None:
-        drivers, self._lines = connect_site(configs)
+        drivers, self._lines = connect_site(configs, wrap_all=True)
         self._sources = {
             name: Source(configs[name], drivers[name], stop, guest=True) for name in points
         }
@@ -58,12 +58,12 @@ class Recorder:
             await self._first_contact()
             start, tick = now(), 0
             calendar = round(time.time(), 3) - start
-            while tick < rows and not self._stop.reason:
+            while tick < rows and not self._stop.error:
                 due = start + tick * self._every
                 if not self.simulated and time.time() - now() > calendar + _SLEPT:
                     calendar = time.time() - now()
                 values = await self._row(due + self._every)
-                if self._stop.reason:
+                if self._stop.error:
                     break
                 keep(calendar + due, values)
                 self._missed.update(self._points.keys() - values.keys())
@@ -82,9 +82,9 @@ class Recorder:
         """A wrong address must not cost a weekend of empty rows."""
         if self._resets - {None}:
             self._say("Opening the port may reset a rig that has no mode, as any program would.")
-        if not await self._row(None) and self._down and not self._stop.reason:
+        if not await self._row(None) and self._down and not self._stop.error:
             why = dict.fromkeys(why for why, _ in self._down.values())
-            raise Aborted(f"Nothing was recorded: {' '.join(why)}")
+            raise Aborted(f"Nothing was recorded: {' '.join(why)}", "link-lost")
 
     async def _row(self, deadline: float | None) -> dict[str, Values]:
         """A read that is late goes on, and counts for the row in which it ends."""
@@ -100,7 +100,7 @@ class Recorder:
             left = _POLL if deadline is None else min(deadline - now(), _POLL)
             await asyncio.wait(busy, timeout=left)
             await self._give_way()
-            if self._stop.reason:
+            if self._stop.error:
                 break
         ended = {n: self._reading.pop(n) for n, task in list(self._reading.items()) if task.done()}
         return {
@@ -120,7 +120,7 @@ class Recorder:
         return values
 
     async def _wait(self, until: float) -> None:
-        while self._guests and now() + _POLL < until and not self._stop.reason:
+        while self._guests and now() + _POLL < until and not self._stop.error:
             await self._stop.sleep_until(now() + _POLL)
             await self._give_way()
         await self._stop.sleep_until(until)

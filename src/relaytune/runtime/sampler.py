@@ -12,8 +12,8 @@ from relaytune.clock import Stop, now
 from relaytune.driver import LinkError
 from relaytune.experiments.record import Experiment, FitAnswer, Measurement, Sample
 from relaytune.handles import Request
-from relaytune.runtime.client import Asker
-from relaytune.runtime.messages import Client, Latest, Phase, Row
+from relaytune.runtime.client import ClientProxy
+from relaytune.runtime.messages import Latest, LoopEndpoint, Phase, Row
 from relaytune.runtime.virtual_time import VirtualTimeLoop
 from relaytune.safety.held_loop import HeldLoop
 from relaytune.safety.steering import Steering
@@ -26,7 +26,7 @@ _MOST_LEAD = 0.75  # of a sample: the PV may come in the last of several request
 
 
 class Sampler:
-    def __init__(self, loop: HeldLoop, client: Asker, stop: Stop) -> None:
+    def __init__(self, loop: HeldLoop, client: ClientProxy, stop: Stop) -> None:
         self._loop, self._client, self._stop = loop, client, stop
         self._steering, self._period = Steering(loop), loop.config.loop.sample_time
         self._request, self._phase = loop.last.request, Phase("", None)
@@ -122,7 +122,7 @@ class Sampler:
             sample = Sample(tick.times[index], tick.pvs[index], tick.values["output"], answer)
             self._request, question = experiment.send(sample)
             if question:
-                self._fit = asyncio.ensure_future(self._client.ask(Client.assess, question))
+                self._fit = asyncio.ensure_future(self._client.ask(LoopEndpoint.answer, question))
         if self._row and self._request.setpoint is not None:
             self._row = self._row._replace(setpoint=self._steering.as_held(self._request.setpoint))
 

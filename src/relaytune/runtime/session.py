@@ -1,294 +1,175 @@
-"""One run of the engine: look, propose, take the loop, do the task, and hand it back."""
+"""One run of the engine: read every loop, have the plan confirmed, and do each group in turn."""
 
 import asyncio
-import logging
-import math
-from collections.abc import Awaitable, Callable
-from contextlib import suppress
+from collections.abc import Coroutine, Mapping
+from contextlib import AsyncExitStack, suppress
 from dataclasses import replace
-from functools import partial
-from typing import Any, TypeVar
+from typing import Any
 
-from relaytune.clock import Stop, now
-from relaytune.config.loop import Config
-from relaytune.driver import Driver, DriverError, LinkError
-from relaytune.errors import Aborted, RelaytuneError
-from relaytune.experiments.procedure import procedure
-from relaytune.experiments.record import Experiment, InAuto, Measurement, Plan, Record
-from relaytune.experiments.verify import Trial
-from relaytune.points import CLOSED, Values
-from relaytune.runtime.client import Asker
+from relaytune.clock import Stop
+from relaytune.config.groups import LoopGroup
+from relaytune.errors import Aborted
+from relaytune.runtime.client import ClientProxy, Transport
+from relaytune.runtime.group_session import GroupSession
 from relaytune.runtime.link import Link
 from relaytune.runtime.log import engine_log
-from relaytune.runtime.messages import Client, Contact, Order, Phase, Proposal, Tune, Verify, Wait
-from relaytune.runtime.sampler import Sampler
-from relaytune.safety import gate, preflight, steering
-from relaytune.safety.envelope import around
-from relaytune.safety.held_loop import RETRY_PAUSE, HeldLoop, Observers, explain
-from relaytune.safety.hold import LeftBehind, check_not_left_behind, hold, reserved, take_stock
+from relaytune.runtime.loop_session import LoopSession, unless_stopped
+from relaytune.runtime.messages import Client, LoopEndpoint, Order, Proposal, Proposals, Tune
+from relaytune.runtime.shared_link import connect_site
+from relaytune.safety import preflight
+from relaytune.safety.group import HeldGroup, LoopWorker
+from relaytune.safety.hold import check_not_left_behind, reserved
+from relaytune.safety.monitors.in_auto import OVERWRITTEN
 from relaytune.safety.outcome import Outcome
-from relaytune.safety.recovery import described
-from relaytune.safety.states import State
-from relaytune.safety.watch import Watch, watch
 
-T = TypeVar("T")
-_FIRST_CONTACT = 1.5  # timeouts: one more try, and then a wrong address is reported quickly
-_ON_OFF_PROBE = 0.4  # of the output's range: a point that rounds this to an end is a switch
-_NOT_IN_A_PLAN = {"method", "response_within", "setpoint_amplitude"}
+_CONFIRMATIONS = 10  # a noisy output may need several. A loop that changes after each is refused
 
 
-async def run_order(order: Order, driver: Driver[Any], client: Asker, stop: Stop) -> Outcome:
-    link = Link(order.config, driver, stop)
-    with engine_log(order.log) as log:
-        log.info("Run %s on %s: %s", order.run, link.key, type(order.task).__name__)
-        session = Session(order, link, client, stop, log)
-        try:
-            return await session.run()
-        except Exception as error:
-            if session.loop:  # past the hand-back's own nets: the other process must step in
-                log.exception("The engine failed.")
-                raise
-            return Outcome("aborted", f"{session.noted(error)} Nothing was moved.")
+def run_order(order: Order, transport: Transport, stop: Stop) -> Coroutine[Any, Any, None]:
+    """The drivers are made at once, because importing their libraries would hold up the engine."""
+    drivers, links = connect_site({name: each.config for name, each in order.loops.items()})
+
+    async def run() -> None:
+        async with AsyncExitStack() as stack:
+            for shared in links:
+                stack.push_async_callback(shared.close)
+            loops = {}
+            for name, each in order.loops.items():
+                log, own = stack.enter_context(engine_log(each.log)), stop.child()
+                link = Link(each.config, drivers[name], own)
+                log.info("Run %s on %s: %s", each.run, link.key, type(each.task).__name__)
+                loops[name] = LoopSession(each, link, ClientProxy(transport, name), own, log)
+            await _Session(order, loops, ClientProxy(transport), stop).run(stack)
+
+    return run()
 
 
-class Session:
+class _Session:
     def __init__(
-        self, order: Order, link: Link, client: Asker, stop: Stop, log: logging.Logger
+        self, order: Order, loops: Mapping[str, LoopSession], client: ClientProxy, stop: Stop
     ) -> None:
-        self.order, self.link, self.client, self.stop, self.log = order, link, client, stop, log
-        self.task = order.task
-        link.on_contact = lambda answers: client.tell(Contact(answers))
-        self.testing = isinstance(order.task, Tune | Verify)
-        self.loop: HeldLoop | None = None
-        self.sampler: Sampler | None = None
-        self.watched: Watch | None = None
-        self.serves_a_master = False  # it is closed for that one's test
+        self._groups, self._loops, self._client, self._stop = order.groups, loops, client, stop
+        for group in order.groups:
+            for name in group.loops:
+                tasks = (order.loops[master].task for master in group.above(name))
+                loops[name].serves_a_master = any(isinstance(task, Tune) for task in tasks)
 
-    @property
-    def config(self) -> Config:
-        return self.link.config
+    async def run(self, stack: AsyncExitStack) -> None:
+        """Every loop stays locked, and its link open, until `stack` is closed."""
+        first, *later = self._groups
+        plan: dict[str, Proposal | Aborted] = {}
+        for group in self._groups:
+            looks = {name: await self._reserve(name, stack) for name in group.loops}
+            plan |= _all_or_none(looks)
+        plan |= await self._confirmed(first, plan)
+        await self._do(first, plan)
+        for done, group in zip(self._groups, later, strict=False):
+            with suppress(Aborted):  # after a stop, the client does this when the run has ended
+                await unless_stopped(self._stop, self._client.ask(Client.wind_up, done.loops))
+            await self._do(group, await self._unless_changed(group, plan))
 
-    async def run(self) -> Outcome:
-        async with reserved(self.link) as left:
-            earlier, others = left
-            check_not_left_behind(self.link, earlier)
+    async def _reserve(self, name: str, stack: AsyncExitStack) -> Proposal | Aborted:
+        loop = self._loops[name]
+        try:
+            if self._stop.error:
+                raise self._stop.error
+            loop.left = await stack.enter_async_context(reserved(loop.link))
+            stack.push_async_callback(loop.link.close)
+            check_not_left_behind(loop.link, loop.left[0])
+            return await loop.propose(watching=False)
+        except Exception as error:
+            return loop.noted(error)
+
+    async def _look(self, group: LoopGroup, earlier: Proposals) -> Proposals:
+        """Read the group's loops again, all at the same time. One in auto is watched first."""
+
+        async def look(name: str) -> Proposal | Aborted:
+            if isinstance(before := earlier[name], Aborted):
+                return before
             try:
-                latest, envelope = await preflight.agreed(self.propose, self._approve, self.config)
-                proposal = replace(latest, envelope=envelope)
-                await unless_stopped(self.stop, self.client.ask(Client.begin, proposal))
-                loop = await self.take_stock(proposal, left)
-                work = partial(self._work, loop, proposal)
-                outcome = await hold(loop, self.order.run, work)
-            finally:
-                await self.link.close()
-        return self.finished(outcome, list(map(described, others)))
+                return self._stop.error or await self._loops[name].propose()
+            except Exception as error:
+                return self._loops[name].noted(error)
 
-    async def take_stock(self, proposal: Proposal, left: LeftBehind) -> HeldLoop:
-        self.loop = await take_stock(
-            self.link,
-            proposal.values,
-            proposal.envelope,
-            traits=proposal.traits,
-            run=self.order.run,
-            left=left,
-            stop=self.stop,
-            observers=Observers(self.log, self.client.tell),
-        )
-        return self.loop
+        found = await asyncio.gather(*map(look, group.loops))
+        return _all_or_none(dict(zip(group.loops, found, strict=True)))
 
-    def noted(self, error: Exception) -> str:
-        """In the log, and in words."""
-        self.log.error(explain(error), exc_info=not isinstance(error, RelaytuneError | DriverError))
-        return explain(error)
-
-    def finished(self, outcome: Outcome, notes: list[str]) -> Outcome:
-        warnings = [*outcome.warnings, *notes]
-        if self.loop and self.sampler:
-            back = outcome.status != "unsafe" and self.loop.ownership.holds_the_loop
-            output = self.loop.ownership.output.wanted if back else self.loop.values["output"]
-            self.sampler.flush(output)
-            if missed := self.sampler.missed:
-                warnings.append(f"{missed} samples got no reply. The fit allows for the gaps.")
-        return replace(
-            outcome, warnings=warnings, duration=outcome.duration if self.testing else None
-        )
-
-    async def propose(self, *, watching: bool = True) -> Proposal:
-        traits = await self._retrying(self.link.describe)
-        config, link, task = self.config, self.link, self.task
-        writing = (
-            task.write or task.lends
-            if isinstance(task, Tune)
-            else isinstance(task, gate.NewSettings)
-        )
-        holding = self.testing or (isinstance(task, Wait) and task.in_manual)
-        values, seen = await self._snapshot(), None
-        await self._retrying(lambda: preflight.check_conditions(link, writing=writing))
-        if watching and holding and values.get("mode") in CLOSED and not config.stays_in_auto:
-            values, seen = await self._watch(values)
-        new, trial = None, None
-        if isinstance(task, Tune):
-            envelope = preflight.for_test(config, values, write=writing)
-            if writing:  # now, and not once the plant time is spent
-                gate.check_can_take(config, values)
-        elif isinstance(task, Wait):
-            envelope = preflight.for_waiting(config, values)
-        elif isinstance(task, Verify):
-            trial = self._trial(task, values)
-            if task.settings and trial.by_device:
-                new = gate.device_values(link, task.settings, values)
-            fallback = gate.fallback(config, task.earlier, values) if task.earlier else None
-            envelope = preflight.for_trial(
-                config, values, task.step, trial.by_device, new, fallback
-            )
-        else:
-            new = gate.values_to_write(link, task, values)
-            envelope = preflight.for_writing(config, values, new)
-        if self.serves_a_master:
-            saves = isinstance(task, Tune) and task.write
-            envelope = preflight.as_a_slave(config, values, envelope, saves=saves)
-        await self._retrying(lambda: link.check_writable(list(envelope.ranges)))
-        whole = link.whole_settings()
-        return Proposal(link.key, values, envelope, new, trial, traits, whole, watch=seen)
-
-    async def _snapshot(self) -> Values:
-        values = await self._retrying(lambda: preflight.take_snapshot(self.link))
-        preflight.check_fit(self.config, values, testing=self.testing)
-        return values
-
-    async def _watch(self, values: Values) -> tuple[Values, Watch | None]:
-        """The loop as it is to be held. One that was cycling, and has changed, is watched again."""
-        seen, config = self.watched, self.config
-        if seen is None or (seen.mean is not None and not seen.applies(config, values)):
-            self.client.tell(Phase("watching the loop in auto", None))
-            seen = self.watched = await watch(self.link, values, self.stop)
-            self.log.info("Seen in auto: %s", seen)
-            values = await self._snapshot()
-        if not seen.applies(config, values):
-            return values, None
-        values = seen.as_held(values)
-        preflight.check_fit(config, values, testing=self.testing)
-        return values, seen
-
-    async def _approve(self, proposal: Proposal, changed: str | None) -> None:
-        asking = self.client.ask(Client.approve, replace(proposal, changed=changed))
-        await unless_stopped(self.stop, asking)
-
-    def _trial(self, task: Verify, values: Values) -> Trial:
-        config, given = self.config, task.settings
-        pid = given.pid if given else config.form.from_device(values)
-        if pid is None:
-            raise Aborted(
-                "The device holds no PID settings to verify. Give a run, or --kc and --ti."
-            )
-        model = given.model if given else None
-        action = (given.action if given else None) or config.controller.action
-        if config.stays_in_auto and not config.settings:
-            raise Aborted("A trial in auto needs `driver.points.p` and `i`, to put settings in.")
-        return Trial(
-            pid,
-            by_device=all(map(config.has, ("mode", "setpoint", "p"))),
-            scan=config.scan_with(given.extras if given else {}),
-            sign={"reverse": 1.0, "direct": -1.0, None: None}[action],
-            step=task.step,
-            hold=task.hold,
-            look=task.look,
-            steps_load="load" in config.points,
-            time_scale=config.scan.time_scale(model) if model else 0.0,
-            gain=abs(model.gain) if model and not model.integrating else math.inf,
-        )
-
-    async def _work(self, loop: HeldLoop, proposal: Proposal) -> None:
-        new = proposal.new
-        undoing = isinstance(self.task, gate.EarlierSettings)
-        await steering.take(loop, State.UNDO if undoing else State.TEST)
-        if proposal.trial:
-            await steering.write_settings(loop, new or {})
-            await self._experiment(loop, proposal.trial)
-            return
-        model = None if isinstance(self.task, Tune | Verify | Wait) else self.task.model
-        if isinstance(self.task, Tune):
-            settings = await self._experiment(loop, self.task.method)
-            if not settings:
-                return
-            model = settings.model
-            new = await self.through_the_gate(loop, proposal, settings)
-        if new:
-            if loop.last.in_auto:
-                self.client.tell(Phase("writing the settings, and watching the loop", None))
-            await steering.keep_settings(loop, new, model)
-
-    async def through_the_gate(
-        self, loop: HeldLoop, proposal: Proposal, settings: gate.NewSettings
-    ) -> Values:
-        """The values to write, once it is on disk that they will be."""
-        await loop.patiently(lambda: gate.check_same_block(loop.read, proposal.traits))
-        new = gate.device_values(self.link, settings, proposal.values)
-        await loop.watch(self.client.ask(Client.intend, new))
-        return new
-
-    async def _experiment(self, loop: HeldLoop, method: str | Trial) -> gate.NewSettings | None:
-        record = Record(self.plan(loop), loop.ownership.output.found)
-        return await self.test(loop, procedure(record, method), now())
-
-    async def test(
-        self, loop: HeldLoop, experiment: Experiment[Measurement], start: float
-    ) -> gate.NewSettings | None:
-        self.sampler = Sampler(loop, self.client, self.stop)
-        measurement = await self.sampler.run(experiment, start)
-        conclusion = self.client.ask(Client.conclude, measurement)
-        return await self.sampler.hold(measurement.home, "working out the result", conclusion)
-
-    def plan(self, loop: HeldLoop) -> Plan:
-        config, envelope, (low, high) = self.config, loop.envelope, self.config.output.range
-        return Plan(
-            name=config.loop.name,
-            sample_time=config.loop.sample_time,
-            output_limits=loop.guard.limits,
-            pv_limits=config.pv.bounds,
-            pv_margin=config.pv.margin,
-            spans=(config.pv.span, config.output.span),
-            pv_unit=config.pv.unit,
-            output_unit=config.output.unit,
-            on_off=self.link.stored("output", low + _ON_OFF_PROBE * (high - low)) in (low, high),
-            cycle_time=config.output.cycle_time,
-            inward=envelope.inward,
-            way_home=preflight.way_home(config, loop.ownership.found | {"pv": loop.values["pv"]}),
-            in_auto=self._in_auto(loop) if loop.stays_in_auto else None,
-            **config.experiment.model_dump(exclude=_NOT_IN_A_PLAN),
-        )
-
-    def _in_auto(self, loop: HeldLoop) -> InAuto:
-        """A slave's setpoint may have moved since the person saw it. Both bounds then hold."""
-        config, found = self.config, loop.ownership.found
-        reach, pid = config.experiment.setpoint_amplitude, config.form.from_device(found)
-        limits = around(found["setpoint"], reach or math.inf, loop.envelope.ranges["setpoint"])
-        return InAuto(
-            found["setpoint"],
-            limits,
-            config.scan.period,
-            pid.kc if pid else 0.0,
-            loop.ownership.is_slave,
-        )
-
-    async def _retrying(self, attempt: Callable[[], Awaitable[T]]) -> T:
-        driver = self.config.driver
-        patience = driver.ride_through if self.link.has_answered else 0.0
-        deadline = now() + max(patience, _FIRST_CONTACT * driver.timeout)
-        while True:
+    async def _confirmed(self, group: LoopGroup, plan: Proposals) -> Proposals:
+        """The person is present as the first group starts, so a change means a new question."""
+        looks = await self._look(group, plan)
+        for _ in range(_CONFIRMATIONS):
+            if not any(isinstance(each, Proposal) for each in {**plan, **looks}.values()):
+                return looks
             try:
-                return await attempt()
-            except LinkError:
-                if now() >= deadline or self.stop.reason:
-                    raise
-            await asyncio.sleep(RETRY_PAUSE)
+                await unless_stopped(
+                    self._stop, self._client.ask(Client.approve, {**plan, **looks})
+                )
+            except Aborted as error:
+                self._stop.set(str(error), error.reason)
+            shown, looks = _proposals(looks), await self._look(group, looks)
+            latest = _proposals(looks)
+            changes = {n: self._change(n, shown[n], x, x.envelope.tests) for n, x in latest.items()}
+            if not any(changes.values()):  # only what the person saw may be written
+                return {
+                    **looks,
+                    **{n: replace(x, envelope=shown[n].envelope) for n, x in latest.items()},
+                }
+            looks = {name: replace(x, changed=changes[name]) for name, x in latest.items()}
+        name, change = next((name, change) for name, change in changes.items() if change)
+        advice = OVERWRITTEN if "setpoint" in change else "Let it come to rest first."
+        refusal = Aborted(f"{name} keeps changing: {change}. {advice}", "not-ready")
+        return _all_or_none({**looks, name: refusal})
+
+    async def _unless_changed(self, group: LoopGroup, plan: Proposals) -> Proposals:
+        """Nobody may be present when a later group starts, so a change means that it is skipped."""
+        looks = dict(await self._look(group, await self._look(group, plan)))  # watch, then read
+        confirmed = _proposals(plan)
+        for name, proposal in _proposals(looks).items():
+            if change := self._change(name, confirmed[name], proposal, testing=False):
+                message = f"{name} is skipped: since the plan was confirmed, {change}."
+                looks[name] = Aborted(message, "skipped")
+        return _all_or_none(looks)
+
+    def _change(self, name: str, before: Proposal, after: Proposal, testing: bool) -> str | None:
+        change = preflight.changed(self._loops[name].config, before.values, after.values, testing)
+        edited = "the block's parameters were edited" if after.traits != before.traits else None
+        return change or edited
+
+    async def _do(self, group: LoopGroup, plan: Proposals) -> None:
+        looks = {name: plan[name] for name in group.loops}
+        for name, proposal in _proposals(looks).items():
+            loop = self._loops[name]
+            try:
+                await unless_stopped(loop.stop, loop.client.ask(LoopEndpoint.begin, proposal))
+            except Exception as error:
+                looks[name] = loop.noted(error)
+        for name, why in _all_or_none(looks).items():
+            if isinstance(why, Aborted):
+                outcome = Outcome("aborted", f"{why} Nothing was moved.", why.reason)
+                self._loops[name].client.tell(outcome)
+        if proposals := _proposals(_all_or_none(looks)):
+            await self._hold(group, proposals)
+
+    async def _hold(self, group: LoopGroup, proposals: Mapping[str, Proposal]) -> None:
+        workers = {}
+        for name, proposal in proposals.items():
+            loop = self._loops[name]
+            workers[name] = LoopWorker(await loop.take_stock(proposal), loop.order.run, loop.stop)
+        held = HeldGroup(group, workers)
+        work = GroupSession(held, self._loops, proposals)
+        for name, outcome in (await held.hold(work.run)).items():
+            outcome = replace(outcome, duration=work.duration(name, outcome.duration))
+            self._loops[name].client.tell(self._loops[name].finished(outcome))
 
 
-async def unless_stopped(stop: Stop, question: Awaitable[None]) -> None:
-    answer = asyncio.ensure_future(question)
-    if stop.reason:
-        answer.cancel()
-    with stop.calling(answer.cancel), suppress(asyncio.CancelledError):
-        await answer
-    if stop.reason:
-        raise Aborted(stop.reason)
+def _proposals(looks: Proposals) -> dict[str, Proposal]:
+    return {name: look for name, look in looks.items() if isinstance(look, Proposal)}
+
+
+def _all_or_none(looks: Proposals) -> Proposals:
+    """If one loop of a group cannot be taken, the others are skipped."""
+    for name, look in looks.items():
+        if isinstance(look, Aborted):
+            skipped = Aborted(f"Skipped, since it cannot be done without {name}. {look}", "skipped")
+            return {n: x if isinstance(x, Aborted) else skipped for n, x in looks.items()}
+    return looks

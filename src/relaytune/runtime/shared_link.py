@@ -118,8 +118,13 @@ class SharedDriver(Driver[Any]):
                 raise
 
 
-def connect_site(configs: Mapping[str, Config]) -> tuple[dict[str, Driver[Any]], list[SharedLink]]:
-    """A driver for each loop, and the lines to close in the end. Nothing is opened yet."""
+def connect_site(
+    configs: Mapping[str, Config], *, wrap_all: bool = False
+) -> tuple[dict[str, Driver[Any]], list[SharedLink]]:
+    """A driver for each loop, and the shared links to close in the end. Nothing is opened yet.
+
+    A loop that has a connection to itself keeps its plain driver, unless `wrap_all` is set.
+    """
     drivers: dict[str, Driver[Any]] = {}
     for kind in dict.fromkeys(config.driver.kind for config in configs.values()):
         names = [name for name, config in configs.items() if config.driver.kind == kind]
@@ -139,8 +144,9 @@ def connect_site(configs: Mapping[str, Config]) -> tuple[dict[str, Driver[Any]],
             prefixes = {first: ""} | {name: f"{name}/" for name in alike}
             line = SharedLink(_with_all_points(configs, prefixes) if alike else leader)
             taps = {n: SharedDriver(drivers[n], line, line.carrier, p) for n, p in prefixes.items()}
-        drivers |= taps
-        lines.append(line)
+        if wrap_all or len(taps) > 1:
+            drivers |= taps
+            lines.append(line)
         waiting = [name for name in others if name not in taps]
     return drivers, lines
 

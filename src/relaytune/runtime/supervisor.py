@@ -9,21 +9,28 @@ import threading
 import time
 from collections.abc import Awaitable, Callable
 from contextlib import ExitStack, suppress
-from functools import partial
 from pathlib import Path
 from typing import IO, Any
 
 from relaytune.clock import Stop
 from relaytune.config.file import make_driver
 from relaytune.config.loop import Config
-from relaytune.errors import RelaytuneError
+from relaytune.errors import Aborted, RelaytuneError
 from relaytune.runtime import virtual_time
-from relaytune.runtime.channel import BEAT, MISSED_BEATS, Answer, Channel, Closed, Halt, Question
-from relaytune.runtime.client import LocalAsker
+from relaytune.runtime.channel import (
+    BEAT,
+    MISSED_BEATS,
+    Answer,
+    Channel,
+    Closed,
+    Finished,
+    Question,
+)
+from relaytune.runtime.client import LocalTransport
 from relaytune.runtime.link import Link
 from relaytune.runtime.log import engine_log
-from relaytune.runtime.messages import Client, News, OfLoop, Order, SiteClient, SiteOrder
-from relaytune.runtime.site_session import run_any
+from relaytune.runtime.messages import Call, Client, LoopEndpoint, LoopOrder, Order
+from relaytune.runtime.session import run_order
 from relaytune.runtime.windows import kept_awake, own_interpreter
 from relaytune.safety.held_loop import Observers, explain
 from relaytune.safety.outcome import Outcome
@@ -33,43 +40,33 @@ _STARTUP_BEATS = 300  # nothing is touched before the engine's first message
 _POLL = 0.05  # seconds between looks at the stop flag
 
 
-def execute(order: Order | SiteOrder, client: Any, stop: Stop) -> Outcome:
-    """`front` is a `Client`, or for a site a `SiteClient`."""
-    first = order if isinstance(order, Order) else next(iter(order.orders.values()))
-    if make_driver(first.config).simulated:
-        return execute_here(order, client, stop)
+def execute(order: Order, client: Client, stop: Stop) -> None:
+    """Carry out the order. When this returns, the client has been told every loop's outcome."""
+    if make_driver(next(iter(order.loops.values())).config).simulated:
+        execute_here(order, client, stop)
+        return
     workers: list[threading.Thread] = []
-    ended: set[str] = set()
-
-    def tell(news: News | OfLoop) -> None:
-        if isinstance(news, OfLoop) and isinstance(news.news, Outcome):
-            ended.add(news.loop)
-        client.tell(news)
-
+    ended: set[str | None] = set()
     with kept_awake(), engine_log(order.log) as log:
-        outcome = _supervise(order, client, tell, stop, workers, log)
-        if outcome is None:
-            log.error("The engine process died or hung. The front puts the loop back.")
-            outcome = _stand_in(order, ended, tell)
-    for worker in workers:  # a fit may still be at work, and the result must not change under us
+        if not _supervise(order, client, ended, stop, workers, log):
+            log.error("The engine process died or hung. The client puts the loops back.")
+            for name in (n for group in order.groups for n in group.loops if n not in ended):
+                _stand_in(order.loops[name], client.clients[name])
+    for worker in workers:  # a fit may still be running, and it must not change the result later
         worker.join()
-    return outcome
 
 
-def execute_here(order: Order | SiteOrder, client: Any, stop: Stop) -> Outcome:
-    """In this process and in virtual time."""
-    return virtual_time.run(run_any(order, LocalAsker(client), stop), virtual=True)
+def execute_here(order: Order, client: Client, stop: Stop) -> None:
+    """As `execute`, but in this process and in virtual time."""
+    virtual_time.run(run_order(order, LocalTransport(client), stop), virtual=True)
 
 
-def _stand_in(order: Order | SiteOrder, ended: set[str], tell: Callable[[Any], None]) -> Outcome:
-    if isinstance(order, Order):
-        with engine_log(order.log) as log:
-            observers, run = Observers(log, tell), order.run
-            return on_a_link(order.config, lambda x: Recovery(x, observers).after_the_death_of(run))
-    for name in (name for group in order.groups for name in group.loops if name not in ended):
-        own = partial(lambda loop, news: tell(OfLoop(loop, news)), name)
-        own(_stand_in(order.orders[name], ended, own))
-    return Outcome()
+def _stand_in(order: LoopOrder, client: LoopEndpoint) -> None:
+    with engine_log(order.log) as log:
+        observers, run = Observers(log, client.tell), order.run
+        client.tell(
+            on_a_link(order.config, lambda x: Recovery(x, observers).after_the_death_of(run))
+        )
 
 
 def on_a_link(config: Config, work: Callable[[Link], Awaitable[Outcome]]) -> Outcome:
@@ -114,28 +111,28 @@ def _start_engine(log: Path | None) -> "subprocess.Popen[bytes]":
 
 
 def _supervise(
-    order: Order | SiteOrder,
-    client: Client | SiteClient,
-    tell: Callable[[News | OfLoop], None],
+    order: Order,
+    client: Client,
+    ended: set[str | None],
     stop: Stop,
     workers: list[threading.Thread],
     log: logging.Logger,
-) -> Outcome | None:
-    """None if the engine died or went silent. Either way it is gone when this returns."""
+) -> bool:
+    """False if the engine died or went silent. `ended` gets the loops that have an outcome."""
     engine = _start_engine(order.log)
     assert engine.stdin and engine.stdout
     inbox: queue.SimpleQueue[Any] = queue.SimpleQueue()
     channel = Channel(engine.stdout, engine.stdin, inbox.put)
     channel.send(order)
 
-    def explained(error: Exception) -> str:
+    def explained(error: Exception) -> Aborted:
         if not isinstance(error, RelaytuneError):
-            log.error("The front failed.", exc_info=error)
+            log.error("The client failed.", exc_info=error)
         return explain(error)
 
     def answer(question: Question) -> None:
         try:
-            reply = Answer(question.number, getattr(client, question.method)(question.argument))
+            reply = Answer(question.number, question.call.on(client))
         except Exception as error:
             reply = Answer(question.number, None, explained(error))
         channel.send(reply)
@@ -143,8 +140,8 @@ def _supervise(
     beats_left, next_beat, halted = _STARTUP_BEATS, 0.0, False
     try:
         while beats_left:
-            if stop.reason and not halted:
-                channel.send(Halt(stop.reason))
+            if stop.error and not halted:
+                channel.send(stop.error)
                 halted = True
             if time.monotonic() >= next_beat:
                 channel.send(None)
@@ -154,19 +151,22 @@ def _supervise(
             except queue.Empty:
                 continue
             beats_left = MISSED_BEATS
-            if isinstance(message, Outcome | Closed):
-                return message if isinstance(message, Outcome) else None
+            if isinstance(message, Finished | Closed):
+                return isinstance(message, Finished)
             if isinstance(message, Question):
                 worker = threading.Thread(target=answer, args=(message,), daemon=True)
                 worker.start()
                 # A person may never answer, so that question is not waited for.
-                workers += [] if message.method == Client.approve.__name__ else [worker]
-            elif message is not None:
+                workers += [] if message.call.method == Client.approve.__name__ else [worker]
+            elif isinstance(message, Call):
+                if isinstance(message.argument, Outcome):
+                    ended.add(message.loop)
                 try:
-                    tell(message)
+                    message.on(client)
                 except Exception as error:
-                    stop.set(explained(error))
-        return None
+                    failure = explained(error)
+                    stop.set(str(failure), failure.reason)
+        return False
     finally:
         engine.kill()
         engine.wait()

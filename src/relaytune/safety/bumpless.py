@@ -12,7 +12,7 @@ from itertools import pairwise
 from relaytune.driver import LinkError
 from relaytune.formatting import number
 from relaytune.points import Values
-from relaytune.safety.gate import refusal
+from relaytune.safety.gate import Unfit
 from relaytune.safety.held_loop import HeldLoop
 from relaytune.safety.monitors.in_auto import on_a_limit
 from relaytune.safety.states import State
@@ -60,7 +60,7 @@ class RunningLoop:
         samples = 0 if self._undoing else watch_for / self._config.loop.sample_time
         watched = await self._outputs(min(math.ceil(samples), _PATIENCE))
         if not self._undoing and self._is_held_up(watched) and not self._is_held_up(outputs):
-            raise refusal(
+            raise Unfit(
                 "the output went to a limit while the loop was watched on them, and there a swing "
                 "would not show. Let the loop come to rest, and use `relaytune apply`."
             )
@@ -76,7 +76,7 @@ class RunningLoop:
             jumped = f"jumped by {number(jump, unit, 2)} as {name} changed"
             if whole > self._amplitude and not self._undoing:
                 more = f", and the whole change would give {number(whole, unit, 2)}"
-                raise refusal(
+                raise Unfit(
                     f"this controller bumps in auto. Its output {jumped}{more * (value != new)}, "
                     "which is more than `experiment.amplitude`. Type the settings in by small "
                     "steps, or with the loop in manual."
@@ -124,7 +124,7 @@ class RunningLoop:
                 return
             await self._outputs(1)
         if not self._undoing:
-            raise refusal(
+            raise Unfit(
                 f"the PV stays {number(error, self._config.pv.unit, 3)} from its setpoint, so a "
                 "new gain would bump the output. Let it come to rest, and use `relaytune apply`."
             )
@@ -149,7 +149,7 @@ class RunningLoop:
         if output < low or output > high or (math.isfinite(low) and not bottom < output < top):
             self._sides.add(output > (low + high) / 2)
         if len(self._sides) == 2:
-            raise refusal(
+            raise Unfit(
                 "once they were in, the output swung further than `experiment.amplitude` both "
                 "ways. The controller may mean them otherwise than `[controller]` says: check "
                 "each unit there, the derivative's too."

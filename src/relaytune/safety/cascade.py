@@ -45,7 +45,8 @@ def check_can_close(master: HeldLoop, slave: HeldLoop) -> None:
         raise Aborted(
             f"{master.config.loop.name} asks for {number(asked, unit)}, and its slave "
             f"{slave.config.loop.name} is open at {number(pv, unit)}, so closing it would make a "
-            "bump. Bring the two together first."
+            "bump. Bring the two together first.",
+            "not-ready",
         )
 
 

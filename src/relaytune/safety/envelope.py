@@ -79,7 +79,7 @@ class Guard:
         The amplitude does not bind `homes`: the values that the output is to be left at.
         """
         if not math.isfinite(value):
-            raise Aborted("An output that is not a number was refused.")
+            raise Aborted("An output that is not a number was refused.", "internal-error")
         low, high = self._config.output.bounds
         if value not in homes:
             low, high = (low, high) if self._approaching else self._range
@@ -93,7 +93,8 @@ class Guard:
                 return rounded
         raise Aborted(
             f"The device cannot hold an output from {number(low)} to {number(high)}. Raise "
-            "`experiment.amplitude`, or check the output's `scale`."
+            "`experiment.amplitude`, or check the output's `scale`.",
+            "output-limit",
         )
 
     def check(self, name: str, value: float) -> None:
@@ -103,7 +104,8 @@ class Guard:
         if not low - slack <= value <= high + slack:
             raise Aborted(
                 f"A {name} of {number(value)} lies outside what was confirmed, so it was not "
-                "written. Let the loop come to rest, and start again."
+                "written. Let the loop come to rest, and start again.",
+                "not-ready",
             )
 
     def setpoint(self, value: float, stored: Callable[[float], float]) -> float:

@@ -60,7 +60,8 @@ def same_settings(held: Values, values: Values) -> bool:
 def check_same_loop(source: Readable, run: str, device: str) -> None:
     if device != source.key:
         raise Aborted(
-            f"{run} was made for another device: {device}. This config is for {source.key}."
+            f"{run} was made for another device: {device}. This config is for {source.key}.",
+            "config-changed",
         )
 
 
@@ -69,7 +70,8 @@ def check_same_meaning(config: Config, run: str, meaning: dict[str, object], of:
     if change := difference(meaning, config.meaning_of_settings):
         raise Aborted(
             f"The {of} has changed since {run} was made: {change}. Its settings would no "
-            "longer mean the same. Change that back, or tune again."
+            "longer mean the same. Change that back, or tune again.",
+            "config-changed",
         )
 
 
@@ -92,22 +94,27 @@ def _earlier_values(config: Config, change: EarlierSettings, held: Values) -> Va
     values, holds = change.values, listed(config, held, config.settings)
     if not any(same_settings(held, expected) for expected in change.replacing):
         if same_settings(held, values):
-            raise Aborted(f"The device holds {holds} already, so there is nothing to roll back.")
+            raise Aborted(
+                f"The device holds {holds} already, so there is nothing to roll back.",
+                "no-settings",
+            )
         raise Aborted(
             f"The device holds {holds}, and this run wrote {listed(config, change.replacing[0])}. "
             "Roll back the later run first; or, after an edit by hand, type in the earlier "
-            f"settings: {listed(config, values)}."
+            f"settings: {listed(config, values)}.",
+            "unfit-settings",
         )
     on_off = config.controller.gain.startswith("band") and not values["p"]
     negative = config.controller.form != "parallel" and any(values.get(k, 0) < 0 for k in "id")
     if on_off or negative or values["p"] * held["p"] < 0 or not math.isfinite(sum(values.values())):
         raise Aborted(
             f"The earlier settings, {listed(config, values)}, are no PID of the same action, so "
-            f"they were not written. The device holds {holds}. If they are right, type them in."
+            f"they were not written. The device holds {holds}. If they are right, type them in.",
+            "unfit-settings",
         )
     extras = {name: x for name, x in values.items() if name in EXTRAS and x != held[name]}
     if problem := why_not(config, held, extras=extras):
-        raise refusal(problem)
+        raise Unfit(problem)
     return _in_order(config, held, dict(values), change.model, undoing=True)
 
 
@@ -151,7 +158,7 @@ def check_can_take(config: Config, held: Values) -> None:
     """The settings that the config's `[design]` asks for."""
     keys = config.design
     if problem := why_not(config, held, derivative=keys.controller == "pid", extras=keys.extras):
-        raise Aborted(f"`--write` cannot work here: {problem}")
+        raise Aborted(f"`--write` cannot work here: {problem}", "unfit-settings")
 
 
 async def check_same_block(read: Callable[[list[str]], Awaitable[Values]], traits: Values) -> None:
@@ -159,7 +166,7 @@ async def check_same_block(read: Callable[[list[str]], Awaitable[Values]], trait
     now_reads = await read(list(traits)) if traits else {}
     for name, value in traits.items():
         if not Claim(value).matches(now_reads[name], value):
-            raise refusal(
+            raise Unfit(
                 f"`{name}` went from {number(value)} to {number(now_reads[name])} during the test, "
                 "and the design assumed the first. Tune again."
             )
@@ -169,16 +176,16 @@ def device_values(device: Storage, change: NewSettings, old: Values) -> Values:
     """The values to write, as the device will store them. Raises Aborted if they are not fit."""
     config, action = device.config, device.config.controller.action
     if action and change.action and action != change.action:
-        raise refusal(
+        raise Unfit(
             f"the plant needs {change.action} action, and `controller.action` says {action}. "
             "Check the wiring and the controller's action."
         )
     if problem := why_not(config, old, derivative=bool(change.pid.td), extras=change.extras):
-        raise refusal(problem)
+        raise Unfit(problem)
     try:
         exact = config.form.to_device(change.pid, -1.0 if old["p"] < 0 else 1.0)
     except DesignError as error:
-        raise refusal(f"{error}.") from None
+        raise Unfit(f"{error}.") from None
     exact |= change.extras
     values = {
         name: _rounded(device, name, exact[name]) if name in exact else old[name]
@@ -191,7 +198,7 @@ def device_values(device: Storage, change: NewSettings, old: Values) -> Values:
         unrounded = margins(model, change.pid, config.scan_with(exact))
         if problem := objection(found, change.ms):
             only_rounded = "" if objection(unrounded, change.ms) else "once they are rounded, "
-            raise refusal(f"{only_rounded}{problem}. {_WAYS_ON}")
+            raise Unfit(f"{only_rounded}{problem}. {_WAYS_ON}")
     return _in_order(config, old, values, change.model)
 
 
@@ -213,13 +220,13 @@ def check_pair(
 
     bound = max(PEAK_ALLOWED, *(change.ms for change in changes))
     if (found := peak(*new)) > bound * _GRID_ERROR:
-        raise refusal(f"once they are rounded, the two loops have a peak of {found:.2f} together.")
+        raise Unfit(f"once they are rounded, the two loops have a peak of {found:.2f} together.")
     running = all(
         c.stays_in_auto and x["mode"] in CLOSED for c, x in zip(configs, old, strict=True)
     )
     mixes = peak(old[0], new[1]), peak(new[0], old[1])
     if running and math.isfinite(peak(*old)) and any(map(math.isinf, mixes)):
-        raise refusal(
+        raise Unfit(
             "with one loop's new settings and the other's old ones, the pair would be unstable on "
             "the way. Go there in two steps, first with calmer settings: `apply RUN --ms 1.2`."
         )
@@ -251,7 +258,7 @@ def _in_order(
     order = min(permutations(name for name in new if new[name] != old[name]), key=worst)
     # From settings that are already unstable, the quickest way out is the best there is.
     if math.isinf(worst(order)[0]) and math.isfinite(risk(frozenset())[0]) and not undoing:
-        raise refusal(
+        raise Unfit(
             "in whichever order they went in, the loop would be unstable on the way. Go there "
             "in two steps, first with calmer settings: `relaytune apply RUN --ms 1.2`."
         )
@@ -263,9 +270,9 @@ def _rounded(device: Storage, name: str, value: float) -> float:
     try:
         stored = device.stored(name, value)
     except Refused as error:
-        raise refusal(f"the {label} does not fit: {error}") from None
+        raise Unfit(f"the {label} does not fit: {error}") from None
     if abs(stored - value) > _ROUNDING * abs(value):
-        raise refusal(
+        raise Unfit(
             f"the {label} of {number(value)} would be stored as {number(stored)}, more than "
             f"{_ROUNDING:.0%} off. Check the `scale` of `driver.points.{name}`."
         )
@@ -273,10 +280,8 @@ def _rounded(device: Storage, name: str, value: float) -> float:
 
 
 class Unfit(Aborted):
-    def __init__(self, reason: str) -> None:
-        super().__init__(f"The settings were not written: {reason}")
-        self.reason = reason
+    """The gate's refusal. `objection` is the part of its message that says why."""
 
-
-def refusal(reason: str) -> Aborted:
-    return Unfit(reason)
+    def __init__(self, objection: str) -> None:
+        super().__init__(f"The settings were not written: {objection}", "unfit-settings")
+        self.objection = objection

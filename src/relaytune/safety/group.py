@@ -17,7 +17,7 @@ from relaytune.handles import Request
 from relaytune.points import CLOSED, Values
 from relaytune.safety import restore, transaction
 from relaytune.safety.device import listed
-from relaytune.safety.held_loop import RETRY_PAUSE, HeldLoop, explain
+from relaytune.safety.held_loop import RETRY_PAUSE, HeldLoop
 from relaytune.safety.hold import close
 from relaytune.safety.outcome import Outcome
 from relaytune.safety.states import Alarm, Event, State
@@ -26,28 +26,35 @@ T = TypeVar("T")
 _REMEMBERED = 1000  # samples of a loop that waits, which may be for days
 
 
+def _handed_back() -> Aborted:
+    return Aborted("The loop has been handed back.", "stopped")
+
+
 class LoopWorker:
     def __init__(self, loop: HeldLoop, run: str, stop: Stop) -> None:
         self.loop, self.run, self.stop = loop, run, stop
         self.under_master = False
         self.also_check: Callable[[], None] = lambda: None  # after each tick of a wait
         self.excuse: str | None = None  # why its own job was not done, though nothing failed
+        self._failure: Exception | None = None
         self.committed = self.dismissed = False
         self.at_home, self.is_back = asyncio.Event(), asyncio.Event()  # its output; all of it
         self._work: list[tuple[Callable[[], Awaitable[Any]], asyncio.Future[Any]]] = []
         self._wake = asyncio.Event()
+        self._due = now() + loop.config.loop.sample_time  # of the next tick while it waits
 
     async def do(self, action: Callable[[], Awaitable[T]]) -> T:
         """Only through here does a job touch the loop, so that it never runs beside a tick."""
         done: asyncio.Future[T] = asyncio.get_running_loop().create_future()
         if self.dismissed:
-            raise Aborted(self.stop.reason or "The loop has been handed back.")
+            raise self.stop.error or _handed_back()
         self._work.append((action, done))
         self._wake.set()
         return await done
 
-    def dismiss(self) -> None:
-        self.dismissed = True
+    def dismiss(self, failure: Exception | None = None) -> None:
+        """End the job on this loop: in the normal way, or because of `failure`."""
+        self.dismissed, self._failure = True, failure
         self._wake.set()
 
     async def keep(self) -> None:
@@ -57,16 +64,20 @@ class LoopWorker:
                 while not self.dismissed:
                     self._wake.clear()
                     await (self._next_action() if self._work else self._wait())
+            if self._failure:
+                raise self._failure
         finally:
             self.dismissed = True
             for _, done in self._work:
                 if not done.done():
-                    done.set_exception(Aborted("The loop has been handed back."))
+                    done.set_exception(_handed_back())
 
     async def wait_a_sample(self) -> None:
         loop = self.loop
-        loop.state, output = State.WAIT, loop.last.request.output
-        loop.last.request = Request(output, final=True, under_master=self.under_master)
+        loop.enter(State.WAIT)
+        loop.last.request = Request(
+            loop.last.request.output, final=True, under_master=self.under_master
+        )
         if len(loop.last.pvs) > 2 * _REMEMBERED:
             del loop.last.pvs[:_REMEMBERED], loop.last.times[:_REMEMBERED]
         loop.sleep.due = now() + loop.config.loop.sample_time
@@ -77,17 +88,21 @@ class LoopWorker:
     async def _next_action(self) -> None:
         action, done = self._work[0]
         result = await action()
+        self._due = now() + self.loop.config.loop.sample_time
         del self._work[0]
         if not done.done():
             done.set_result(result)
 
     async def _wait(self) -> None:
-        due = now() + self.loop.config.loop.sample_time
-        await self.wait_a_sample()
-        self.loop.sleep.due, self.loop.is_fresh = max(due, now()), False
-        with suppress(TimeoutError):
-            async with asyncio.timeout_at(due):
-                await self._wake.wait()
+        """Sleep until there is work. Tick the loop at its sample rate meanwhile, and on a stop."""
+        self.loop.sleep.due, self.loop.is_fresh = max(self._due, now()), False
+        if not self.stop.error:
+            with suppress(TimeoutError):
+                async with asyncio.timeout_at(self._due):
+                    await self._wake.wait()
+        if not (self._work or self.dismissed):
+            self._due = now() + self.loop.config.loop.sample_time
+            await self.wait_a_sample()
 
 
 class HeldGroup:
@@ -104,8 +119,8 @@ class HeldGroup:
     def commit(self, settings: Mapping[str, Values]) -> None:
         """From here on, handing the loops back leaves these in them."""
         for worker in self.workers.values():
-            if worker.stop.reason:
-                raise Aborted(worker.stop.reason)
+            if worker.stop.error:
+                raise worker.stop.error
         workers = {self.workers[name]: values for name, values in settings.items()}
         transaction.commit(
             [transaction.Share(k.loop.ownership, k.run, x) for k, x in workers.items()]
@@ -114,29 +129,28 @@ class HeldGroup:
             worker.committed = True
 
     async def _direct(self, work: Callable[[], Awaitable[None]]) -> None:
+        failure = None
         try:
             await work()
         except Exception as error:
-            if not any(worker.loop.alarms for worker in self.workers.values()):
-                for worker in self.workers.values():
-                    worker.loop.log.error("The job failed.", exc_info=error)
-                    worker.stop.set(explain(error))
-            return  # each keeper's next tick finds its stop
+            if any(worker.loop.alarms for worker in self.workers.values()):
+                return  # the loop with the alarm has stopped the others
+            failure = error
         for worker in self.workers.values():
-            worker.dismiss()
+            worker.dismiss(failure)
 
     async def _keep(self, name: str) -> Outcome:
         worker = self.workers[name]
         try:
             await worker.keep()
             if worker.excuse:
-                worker.loop.fail(Aborted(worker.excuse))
+                worker.loop.fail(Aborted(worker.excuse, "skipped"))
         except Exception as error:
             worker.loop.fail(error)
             self._stop_the_others(name)
         try:
             await self._wait_its_turn(name)
-            moved = any(other.loop.ownership.sent for other in self.workers.values())
+            moved = any(x.loop.ownership.sent for x in self.workers.values() if x is not worker)
             outcome = await restore.hand_back(worker.loop, plant_moved=moved)
         finally:
             worker.at_home.set()
@@ -147,7 +161,7 @@ class HeldGroup:
         cause = self.workers[name].loop.alarms[0]
         for other, worker in self.workers.items():
             if other != name:
-                worker.stop.set(f"Stopped with {name}. {cause}")
+                worker.stop.set(f"Stopped with {name}. {cause}", cause.reason)
 
     async def _wait_its_turn(self, name: str) -> None:
         """A master's output goes home, then its slaves go back, and only then does it resume.

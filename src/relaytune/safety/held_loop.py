@@ -9,7 +9,7 @@ from typing import NamedTuple, TypeVar
 
 from relaytune.clock import Stop, now
 from relaytune.driver import Busy, DeviceReset, DriverError, LinkError, Refused
-from relaytune.errors import Aborted, RelaytuneError
+from relaytune.errors import Aborted, as_failure
 from relaytune.handles import Request
 from relaytune.points import CLOSED, MANUAL, Values
 from relaytune.safety.device import Device
@@ -20,7 +20,7 @@ from relaytune.safety.monitors.takeover import Takeover
 from relaytune.safety.monitors.tick import Monitor, Tick
 from relaytune.safety.ownership import Ownership
 from relaytune.safety.spikes import SpikeFilter
-from relaytune.safety.states import Action, Alarm, Event, State, action
+from relaytune.safety.states import Action, Alarm, Event, State, action, transition
 
 T = TypeVar("T")
 RETRY_PAUSE = 0.1  # seconds
@@ -39,13 +39,15 @@ class Observers(NamedTuple):
     on_write: Callable[[Write], None]
 
 
-def explain(error: Exception) -> str:
+def explain(error: Exception) -> Aborted:
+    """Any exception, a driver's included, as a whole sentence with its reason code."""
     text = str(error).rstrip(".") + "."
     if isinstance(error, LinkError):
-        return f"The link failed: {text}"
-    if isinstance(error, RelaytuneError | DriverError):
-        return text[0].upper() + text[1:] if isinstance(error, DriverError) else text
-    return f"relaytune failed with {type(error).__name__}: {text} Please report this."
+        return Aborted(f"The link failed: {text}", "link-lost")
+    if isinstance(error, DriverError):
+        return Aborted(text[0].upper() + text[1:], "device-refused")
+    failure = as_failure(error)
+    return Aborted(str(failure).rstrip(".") + ".", failure.reason)
 
 
 class HeldLoop:
@@ -65,7 +67,7 @@ class HeldLoop:
         self.log, self._on_write = observers
         self._stop, self._watched = stop, self.config.watched
         self.envelope, self.guard = envelope, Guard(self.config, envelope, snapshot["output"])
-        self.state, self.started = State.TEST, now()
+        self._state, self.started = State.WAIT, now()
         self.alarms: list[Alarm] = []
         self.interrupted = False  # an alarm came before the job was done
         self.warnings: list[str] = []
@@ -123,6 +125,14 @@ class HeldLoop:
             self._after += [in_auto.OnALimit(config), in_auto.SwingsGrow(config)]
 
     @property
+    def state(self) -> State:
+        return self._state
+
+    def enter(self, state: State) -> None:
+        """The only way to change the state. Raises RuntimeError if the table forbids the change."""
+        self._state = transition(self._state, state)
+
+    @property
     def values(self) -> Values:
         return self.last.values
 
@@ -162,7 +172,8 @@ class HeldLoop:
     def begin_test(self) -> None:
         """After a wait for other loops, which is no part of its record or of its timeout."""
         self.last = Tick(Request(self.ownership.output.found), self.values)
-        self.state, self._spikes, self._timeout.start = State.TEST, SpikeFilter(), now()
+        self._spikes, self._timeout.start = SpikeFilter(), now()
+        self.enter(State.TEST)
 
     async def write(self, name: str, value: float) -> None:
         """After a fresh reading: through the guard, into the journal, and then out."""
@@ -171,7 +182,9 @@ class HeldLoop:
     async def admit(self, name: str, value: float) -> float:
         """The value that may be sent. Only `sequences` parts this from the sending."""
         if self.stays_in_auto and (name == "output" or (name, value) == ("mode", MANUAL)):
-            raise Aborted(f"This loop stays in auto, so its {name} was not written.")
+            raise Aborted(
+                f"This loop stays in auto, so its {name} was not written.", "internal-error"
+            )
         if not self.is_fresh or (self._has_heartbeat and not self._beat):
             await self._feed_watchdog(arm=True)
             await self.tick()
@@ -257,10 +270,11 @@ class HeldLoop:
         if not isinstance(error, Aborted | DriverError):
             self.log.error("The engine failed.", exc_info=error)
         if error not in self.alarms:
-            self.react(Alarm(Event.FAILED, explain(error)))
+            failure = explain(error)
+            self.react(Alarm(Event.FAILED, str(failure), failure.reason))
 
     def begin_return(self) -> None:
-        self.state = State.PARKED if self.ownership.parked else State.RETURN
+        self.enter(State.PARKED if self.ownership.parked else State.RETURN)
         self.guard.come_home(self.ownership.output.wanted)
         self.last.request = Request(self.ownership.output.wanted, final=True)
 
@@ -348,7 +362,7 @@ class HeldLoop:
             for name in self.ownership.claims:
                 self.ownership.record("unknown", point=name)
             self.is_fresh, self.enabled = False, "enable" not in self.config.points
-            self.react(alarm := Alarm(Event.RESTARTED, explain(error)))
+            self.react(alarm := Alarm(Event.RESTARTED, str(explain(error))))
             raise alarm from None
         except DriverError as error:
             self.log.warning("%s failed: %s", kind, error)

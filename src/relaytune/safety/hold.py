@@ -1,6 +1,6 @@
 """The frame of every job that writes: lock the loop, open a journal, and always hand it back."""
 
-from collections.abc import AsyncIterator, Awaitable, Callable
+from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
 
 from relaytune.clock import Stop
@@ -35,17 +35,9 @@ def check_not_left_behind(device: Device, own: JournalContents | None) -> None:
     if own and not (own.entries and own.entries[-1]["event"] == "reported"):
         raise Aborted(
             f"An earlier run on {device.config.loop.name} ended without putting it back. Run "
-            "`relaytune recover` with this config first."
+            "`relaytune recover` with this config first.",
+            "needs-recovery",
         )
-
-
-async def hold(loop: HeldLoop, run: str, work: Callable[[], Awaitable[None]]) -> Outcome:
-    """However `work` ends, the loop goes back: nothing else cleans up."""
-    try:
-        await work()
-    except Exception as error:
-        loop.fail(error)
-    return await release(loop, run)
 
 
 async def take_stock(

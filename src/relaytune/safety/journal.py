@@ -12,8 +12,8 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+from relaytune import formats
 from relaytune.errors import Aborted
-from relaytune.points import SETTINGS
 
 FORMAT = 2
 Entry = dict[str, Any]
@@ -55,7 +55,8 @@ class Journal:
                 self._unsaved.pop()
                 raise Aborted(
                     f"The journal {self.path} cannot be written ({error.strerror}), and "
-                    "nothing is moved without it. Free some disk space."
+                    "nothing is moved without it. Free some disk space.",
+                    "disk-error",
                 ) from None
 
     def close(self, keep_as: str | None = None) -> None:
@@ -132,7 +133,7 @@ def read_journal(path: Path) -> JournalContents:
 
 
 def _add(contents: JournalContents, entry: Entry) -> None:
-    entries = _from_format_1(contents, entry) if contents.found.get("format") == 1 else [entry]
+    entries = formats.journal_entries(entry, contents.found, contents.entries)
     for each in entries:
         numbers = [*(each[k] for k in _NUMBERS if k in each), *each.get("values", {}).values()]
         texts = [each[k] for k in ("point", "device", "loop") if k in each]
@@ -143,19 +144,4 @@ def _add(contents: JournalContents, entry: Entry) -> None:
     if entry["event"] != "found":
         contents.entries += entries
     elif "output" in entry["values"]:
-        entry["values"].pop("pv", None)  # format 1 held it, though it is never put back
-        contents.found = entry
-
-
-def _from_format_1(contents: JournalContents, entry: Entry) -> list[Entry]:
-    """Format 1 left out which write was refused, what a commit kept, and a transfer's bump."""
-    writes = (each for each in reversed(contents.entries) if each["event"] == "write")
-    match entry:
-        case {"event": "refused"} if "point" not in entry:
-            return [entry | {"point": next(writes, {}).get("point", "")}]
-        case {"event": "commit"} if "values" not in entry:
-            values = contents.found["values"] | {w["point"]: w["value"] for w in [*writes][::-1]}
-            return [entry | {"values": {k: v for k, v in values.items() if k in SETTINGS}}]
-        case {"event": "write", "point": "mode"}:
-            return [entry, {"event": "unknown", "point": "output"}]
-    return [entry]
+        contents.found = entries[0]

@@ -46,13 +46,15 @@ async def _acquire(journal: Path, name: str, deadline: float) -> FileLock:
         except Timeout:
             if now() >= deadline:
                 raise Aborted(
-                    f"{name} is held by another run: {_holder(holder)}. Wait for it, or stop it."
+                    f"{name} is held by another run: {_holder(holder)}. Wait for it, or stop it.",
+                    "busy",
                 ) from None
             await asyncio.sleep(_POLL)
         except OSError as error:
             raise Aborted(
                 f"The state folder {journal.parent} cannot be written ({error.strerror}). Free "
-                "some disk space, or name another folder in RELAYTUNE_STATE_DIR."
+                "some disk space, or name another folder in RELAYTUNE_STATE_DIR.",
+                "disk-error",
             ) from None
     with suppress(OSError):
         holder.write_text(

@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 
 from relaytune.clock import now
 from relaytune.config.loop import Config
-from relaytune.errors import Status
+from relaytune.errors import Reason, Status
 from relaytune.points import CASCADE, CLOSED, SETTINGS, Values, mode_name
 from relaytune.safety.device import listed, shown
 from relaytune.safety.held_loop import HeldLoop
@@ -24,6 +24,7 @@ class Outcome:
 
     status: Status = "ok"
     message: str = ""
+    reason: Reason | None = None  # None only if the status is "ok"
     warnings: list[str] = field(default_factory=list)
     kept: Values | None = None  # the settings that have taken the place of those found
     reading: Values | None = None  # the last one
@@ -118,9 +119,11 @@ def _outcome(
     if kept and status == "aborted" and not ownership.replayed:
         state += f" {kept_all_the_same(loop.config, kept)}"
     loop.log.info("%s: %s. %s", ending.name, status, state)
+    reasons = (alarm.reason for alarm in loop.alarms)
     return Outcome(
         status,
         f"{cause} {state}".strip(),
+        None if status == "ok" else _UNSAFE.get(ending) or next(reasons, "taken-over"),
         list(dict.fromkeys(loop.warnings)),
         kept,
         reading,
@@ -135,6 +138,7 @@ def kept_all_the_same(config: Config, settings: Values) -> str:
     return f"By then it had written {listed(config, settings)}, and that change stands."
 
 
+_UNSAFE: dict[Ending, Reason] = {Ending.ASTRAY: "not-restored", Ending.PARKED: "parked"}
 _ALWAYS_TOLD = (Event.CONDITION, Event.INTERLOCK, Event.PV_LOST, Event.RESTARTED, Event.TAKEN_OVER)
 
 

@@ -2,9 +2,8 @@
 
 import math
 import statistics
-from collections.abc import Awaitable, Callable
 from dataclasses import replace
-from typing import Protocol, TypeVar
+from functools import partial
 
 from relaytune.config.loop import Config
 from relaytune.errors import Aborted
@@ -23,17 +22,17 @@ from relaytune.points import (
 from relaytune.safety.claim import Claim, OutputClaim
 from relaytune.safety.device import Device, shown
 from relaytune.safety.envelope import ANY, Envelope, Range, around
-from relaytune.safety.monitors.in_auto import OVERWRITTEN, on_a_limit
+from relaytune.safety.monitors.in_auto import on_a_limit
 from relaytune.safety.monitors.sensor import Interlocks
 from relaytune.safety.states import Alarm
 
 _CHECK = "Run `relaytune check` with this config."
-_ASKINGS = 10  # a noisy output may need several; a loop that changed after each is refused
 DRIFT = 0.5  # amplitudes that a controller may move the output while the person reads
 _TRIAL_STEP = 0.25  # of the PV's room: the most that a trial steps by default, or may drift first
 _TRIAL_LOAD = 2 / 3  # amplitudes: the trial's third, and as much again that rounding may add
 _SETPOINT_MARGIN = 0.6  # of the way to a limit of the PV, which will overshoot its setpoint
 _IN_FORCE = 2.0  # setpoint amplitudes: a slave that is further off is not following that setpoint
+_not_ready = partial(Aborted, reason="not-ready")
 
 
 async def take_snapshot(device: Device) -> Values:
@@ -48,12 +47,12 @@ def check_fit(config: Config, values: Values, *, testing: bool) -> None:
     name, pv = config.loop.name, values["pv"]
     for point in RESTORED:
         if math.isnan(values.get(point, 0.0)):
-            raise Aborted(f"`{point}` of {name} is not a number, or is marked as bad. {_CHECK}")
+            raise _not_ready(f"`{point}` of {name} is not a number, or is marked as bad. {_CHECK}")
     for reason in unmet(config, values, "always"):
-        raise Aborted(f"{name} cannot be taken: {reason}.")
+        raise _not_ready(f"{name} cannot be taken: {reason}.")
     if values.get("mode") == OTHER:
         key = "`[modes]`" if config.modes.patterns else "`driver.points.mode`"
-        raise Aborted(
+        raise _not_ready(
             f"{name} is in neither the manual nor the auto of {key}. It may be stopped or "
             f"tuning, and is not ours to take. If it is in cascade, give that mode there as "
             f"`cascade`. {_CHECK}"
@@ -65,9 +64,9 @@ def check_fit(config: Config, values: Values, *, testing: bool) -> None:
     # Settings may be written to a tripped loop, as long as it is in manual and stays there.
     if (problem := trip(config, values)) and (testing or values.get("mode") in CLOSED):
         way = "" if testing else " To write settings all the same, put the loop in manual first."
-        raise Aborted(problem + way)
+        raise _not_ready(problem + way)
     if testing and not config.experiment.targets and _beyond(config, pv):
-        raise Aborted(
+        raise _not_ready(
             f"The PV is at {number(pv, config.pv.unit)}, outside `pv.limits`. Bring it inside, "
             "widen them, or set `experiment.setpoint`."
         )
@@ -83,9 +82,9 @@ async def check_conditions(device: Device, *, writing: bool) -> None:
     names = list(dict.fromkeys(name for each in config.conditions(*needed) for name in each.holds))
     values = await device.read(names) if names else {}
     for problem in unmet(config, values, "at-start"):
-        raise Aborted(f"{config.loop.name} cannot be taken: {problem}.")
+        raise _not_ready(f"{config.loop.name} cannot be taken: {problem}.")
     for problem in unmet(config, values, "to-write") if writing else ():
-        raise Aborted(f"{config.loop.name} cannot take new settings: {problem}.")
+        raise _not_ready(f"{config.loop.name} cannot take new settings: {problem}.")
 
 
 def trip(config: Config, values: Values) -> str | None:
@@ -110,7 +109,7 @@ def _check_output(config: Config, output: float) -> None:
         # At the end of its range, a measured output may read a little past it.
         slack = claim.allowance if limit == end else 1e-6 * config.output.span
         if (output - limit) * outwards > slack:
-            raise Aborted(
+            raise _not_ready(
                 f"The output is at {number(output, config.output.unit)}, outside `output.limits`, "
                 f"so it could not be put back. Move it inside them, or widen them. {_CHECK}"
             )
@@ -120,20 +119,20 @@ def _check_running(config: Config, values: Values) -> None:
     """A test in auto needs a controller that is at work, with room to move."""
     name, unit, setpoint = config.loop.name, config.pv.unit, values["setpoint"]
     if values["mode"] == MANUAL:
-        raise Aborted(
+        raise _not_ready(
             f"{name} is in manual, and a test in auto never changes that. Put it in auto and "
             "let it come to rest; or use the method `auto`, without `loop.manual = false`."
         )
     if on_a_limit(config, values["output"]):
-        raise Aborted(
+        raise _not_ready(
             f"The output is at {number(values['output'], config.output.unit)}, on or beyond "
             "`output.limits`, so the controller has no room to answer a setpoint."
         )
     if not config.pv.bounds[0] < setpoint < config.pv.bounds[1]:
-        raise Aborted(f"The setpoint is at {number(setpoint, unit)}, not inside `pv.limits`.")
+        raise _not_ready(f"The setpoint is at {number(setpoint, unit)}, not inside `pv.limits`.")
     off = abs(setpoint - values["pv"]) / (config.experiment.setpoint_amplitude or math.inf)
     if values["mode"] == CASCADE and off > _IN_FORCE:
-        raise Aborted(
+        raise _not_ready(
             f"{name} is in cascade with its PV at {number(values['pv'], unit)} and its setpoint "
             f"at {number(setpoint, unit)}, so auto would bump it. Let it come to rest, and check "
             "that `driver.points.setpoint` shows the master's setpoint."
@@ -196,7 +195,7 @@ def as_a_slave(config: Config, values: Values, envelope: Envelope, *, saves: boo
     """It is closed for its master's test, in cascade if it has such a mode."""
     ranges = {name: x for name, x in envelope.ranges.items() if saves or name != "save"}
     if config.stays_in_auto and values["mode"] != CASCADE and config.has_cascade_mode:
-        raise Aborted(
+        raise _not_ready(
             f"{config.loop.name} is in {mode_name(values['mode'])}, where its master has no hold "
             "on it, and it may not go through manual. Put it in cascade first."
         )
@@ -219,12 +218,12 @@ def for_trial(
     (low, high), unit = config.pv.bounds, config.pv.unit
     reach = config.experiment.setpoint_amplitude
     if step is not None and config.stays_in_auto and abs(step) > (reach or math.inf):
-        raise Aborted(
+        raise _not_ready(
             f"A `--step` of {number(step, unit)} is more than `experiment.setpoint_amplitude`. "
             "Use a smaller one."
         )
     if step is not None and not low < level + step < high:
-        raise Aborted(
+        raise _not_ready(
             f"A `--step` of {number(step, unit)} would take the setpoint to "
             f"{number(level + step, unit)}, outside `pv.limits`. Use a smaller one."
         )
@@ -264,42 +263,16 @@ def _inward(config: Config, values: Values) -> float:
     if action is None and beyond < 0 and down <= stop:
         return 1.0  # a cold loop with its heater off
     if action is None:
-        raise Aborted(
+        raise _not_ready(
             f"{where}, and a first move the wrong way would push it further. Set "
             '`controller.action` ("reverse" if the PV rises with the output), or bring it inside.'
         )
     inward = -beyond if action == "reverse" else beyond
     if (up if inward > 0 else down) <= stop:
-        raise Aborted(f"{where}, and the output has no room to bring it back. Let it come inside.")
+        raise _not_ready(
+            f"{where}, and the output has no room to bring it back. Let it come inside."
+        )
     return inward
-
-
-class Proposed(Protocol):
-    @property
-    def values(self) -> Values: ...
-
-    @property
-    def envelope(self) -> Envelope: ...
-
-
-P = TypeVar("P", bound=Proposed)
-
-
-async def agreed(
-    propose: Callable[[], Awaitable[P]],
-    approve: Callable[[P, str | None], Awaitable[None]],
-    config: Config,
-) -> tuple[P, Envelope]:
-    """The loop as it is now, and the envelope that the person confirmed for a loop just like it."""
-    proposal, change = await propose(), None
-    for _ in range(_ASKINGS):
-        await approve(proposal, change)
-        confirmed, proposal = proposal, await propose()
-        change = changed(config, confirmed.values, proposal.values, confirmed.envelope.tests)
-        if change is None:
-            return proposal, confirmed.envelope
-    advice = OVERWRITTEN if "setpoint" in str(change) else "Let it come to rest first."
-    raise Aborted(f"{config.loop.name} keeps changing: {change}. {advice}")
 
 
 def changed(config: Config, before: Values, after: Values, testing: bool) -> str | None:

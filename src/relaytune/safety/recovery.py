@@ -59,16 +59,17 @@ class Recovery:
                 others = [other for other in others if not other.keys & self.siblings]
                 outcome = await (self._from(own) if own else self._without(others))
         except Aborted as error:
-            return Outcome("unsafe", f"The recovery did not run. {error}")
+            return _not_restored(f"The recovery did not run. {error}")
         return replace(outcome, warnings=[*outcome.warnings, *map(described, others)])
 
     async def after_the_death_of(self, run: str) -> Outcome:
         outcome = await self._stand_in_for(run)
         status: Status = "aborted" if outcome.status == "ok" else outcome.status
+        reason = outcome.reason if status == "unsafe" else "process-died"
         cause = "The engine process died or hung."
         kept = f" {kept_all_the_same(self.config, outcome.kept)}" if outcome.kept else ""
         message = f"{cause} {outcome.message}{kept}"
-        return replace(outcome, status=status, message=message, cause=cause)
+        return replace(outcome, status=status, message=message, reason=reason, cause=cause)
 
     async def _stand_in_for(self, run: str) -> Outcome:
         """The run's own journal alone. If it is closed, its hand-back had a last reading."""
@@ -79,8 +80,8 @@ class Recovery:
                 if own and own.found.get("run", run) == run:
                     return await self._from(own)
         except Aborted as error:
-            return Outcome(
-                "unsafe", f"The loop could not be put back. {error} Then run `relaytune recover`."
+            return _not_restored(
+                f"The loop could not be put back. {error} Then run `relaytune recover`."
             )
         closed = read_journal(closed_path(path, run))
         kept = self._replayed(closed, Journal()).new_settings if closed.found else None
@@ -110,8 +111,7 @@ class Recovery:
         if values and in_order and all(self._reads_as_found(other, values) for other in alike):
             return self._nothing_to_do()
         found = alike[0].found.get("values") if alike else None
-        return Outcome(
-            "unsafe",
+        return _not_restored(
             f"{self.config.loop.name} has no journal under {self.device.key}, but may have one "
             f"under another name. {found_and_now(self.config, found, values)} "
             f"{' '.join(map(described, others))} If one is this loop's, run `relaytune recover` "
@@ -152,15 +152,13 @@ class Recovery:
             if not contents.found and self._was_mended_by_hand(contents, journal, values):
                 journal.close(run)
                 return Outcome("ok", f"A person has put the loop back in auto. {state}")
-            return Outcome(
-                "unsafe",
+            return _not_restored(
                 f"{problem} {state} The journal is kept. Once the loop is as it should be, "
                 "`relaytune recover --as-is` with this config closes it.",
             )
         ownership = self._replayed(contents, journal)
         if values is None:
-            return Outcome(
-                "unsafe",
+            return _not_restored(
                 f"{self.config.loop.name} could NOT be put back. {state} Run `relaytune check` "
                 "with this config, and `relaytune recover` again once the device answers.",
             )
@@ -172,15 +170,14 @@ class Recovery:
             wanted = {name: value for name, value in wanted.items() if name not in theirs}
         wanted |= {point: home for point, (home, _) in ownership.borrowed.items()}
         if wanted.get("mode") in CLOSED and await self._is_still_frozen(ownership, values):
-            return Outcome(
-                "unsafe",
+            return _not_restored(
                 f"The PV of {self.config.loop.name} is still frozen, so the loop was not put back "
                 f"in auto. {state} Mend the sensor, and run this again.",
             )
         try:
             self.confirm(values, wanted)
         except Aborted as error:
-            return Outcome("unsafe", f"{error} The loop is as the earlier run left it. {state}")
+            return _not_restored(f"{error} The loop is as the earlier run left it. {state}")
         return await release(self._hold(contents, ownership, values), run)
 
     async def _is_still_frozen(self, ownership: Ownership, values: Values) -> bool:
@@ -240,6 +237,10 @@ class Recovery:
             found_tripped=bool(contents.found.get("tripped")),
             scales_known="meaning" in contents.found,
         )
+
+
+def _not_restored(message: str) -> Outcome:
+    return Outcome("unsafe", message, "not-restored")
 
 
 def _unparked(ownership: Ownership) -> Values:

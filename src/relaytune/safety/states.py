@@ -6,7 +6,7 @@ sign that says whose a changed point is. `verdict` finds the ending in a last re
 
 from enum import Enum, StrEnum, auto
 
-from relaytune.errors import Aborted, Status
+from relaytune.errors import Aborted, Reason, Status
 
 
 class State(Enum):
@@ -19,23 +19,39 @@ class State(Enum):
     PARKED = auto()  # as RETURN, but to manual at the safe output
 
 
+TEST, TRIAL, WRITE, UNDO, WAIT, RETURN, PARKED = State
+
+# The states that may follow each one. A loop that is on its way back is never taken again.
+TRANSITIONS = {
+    WAIT: {TEST, WRITE, UNDO, RETURN, PARKED},
+    TEST: {TRIAL, WRITE, WAIT, RETURN, PARKED},
+    TRIAL: {TEST, WAIT, RETURN, PARKED},
+    WRITE: {TEST, WAIT, RETURN, PARKED},
+    UNDO: {WAIT, RETURN, PARKED},
+    RETURN: {PARKED},
+    PARKED: set(),
+}
+
+
 class Event(Enum):
-    STOP = auto()  # Ctrl-C, a signal, the live page, or the other process is gone
-    TIMEOUT = auto()
-    SLEPT = auto()  # this computer was away
-    LINK_LOST = auto()  # for longer than `driver.ride_through`
-    FAILED = auto()  # a refusal by the device or the gate, a test that gives up, or a bug
-    PV_LIMIT = auto()  # passed, about to be passed, or left further behind
-    NO_RESPONSE = auto()  # the PV does not answer the output
-    NOT_FOLLOWING = auto()  # the output or the setpoint does not answer our writes
-    OUTPUT_LIMIT = auto()  # the device's controller drove the output to it, or ever further
-    WRONG_ACTION = auto()  # the controller drives the PV away from the setpoint
-    OSCILLATION = auto()  # swings that do not die away
-    CONDITION = auto()  # one of the config's no longer holds: the block has been stopped, say
-    INTERLOCK = auto()  # tripped, or unreadable
-    PV_LOST = auto()  # bad, out of its span, or frozen
-    TAKEN_OVER = auto()  # a point changed, and not by us: it is theirs, or in doubt
-    RESTARTED = auto()  # the device says so, or has lost a setting that we wrote
+    """Each value is the reason code of a run that the event ends."""
+
+    STOP = "stopped"  # Ctrl-C, a signal, the live page, or the other process is gone
+    TIMEOUT = "timeout"
+    SLEPT = "computer-slept"  # this computer was away
+    LINK_LOST = "link-lost"  # for longer than `driver.ride_through`
+    FAILED = "internal-error"  # a refusal by the device or the gate, a test that gives up, or a bug
+    PV_LIMIT = "pv-limit"  # passed, about to be passed, or left further behind
+    NO_RESPONSE = "no-response"  # the PV does not answer the output
+    NOT_FOLLOWING = "not-following"  # the output or the setpoint does not answer our writes
+    OUTPUT_LIMIT = "output-limit"  # the device's controller drove the output to it, or ever further
+    WRONG_ACTION = "wrong-action"  # the controller drives the PV away from the setpoint
+    OSCILLATION = "oscillation"  # swings that do not die away
+    CONDITION = "condition"  # one of the config's no longer holds: the block has been stopped, say
+    INTERLOCK = "interlock"  # tripped, or unreadable
+    PV_LOST = "pv-lost"  # bad, out of its span, or frozen
+    TAKEN_OVER = "taken-over"  # a point changed, and not by us: it is theirs, or in doubt
+    RESTARTED = "device-restarted"  # the device says so, or has lost a setting that we wrote
 
 
 class Action(Enum):
@@ -131,9 +147,16 @@ STATUS: dict[Ending, tuple[Status, Status]] = {
 class Alarm(Aborted):
     """An event, with a sentence on it for the engineer."""
 
-    def __init__(self, event: Event, message: str) -> None:
-        super().__init__(message)
+    def __init__(self, event: Event, message: str, reason: Reason | None = None) -> None:
+        super().__init__(message, reason or event.value)
         self.event = event
+
+
+def transition(state: State, following: State) -> State:
+    """Returns `following`. Raises RuntimeError if the table does not allow it after `state`."""
+    if following is not state and following not in TRANSITIONS[state]:
+        raise RuntimeError(f"a loop cannot go from {state.name} to {following.name}")
+    return following
 
 
 def action(state: State, event: Event, *, stays_in_auto: bool = False) -> Action:

@@ -14,7 +14,7 @@ from relaytune.points import AUTO, CASCADE, CLOSED, MANUAL, Values, mode_name
 from relaytune.safety import sequences
 from relaytune.safety.bumpless import RunningLoop
 from relaytune.safety.claim import SETPOINT_ROUNDING
-from relaytune.safety.gate import refusal
+from relaytune.safety.gate import Unfit
 from relaytune.safety.held_loop import HeldLoop
 from relaytune.safety.monitors.tick import Move
 from relaytune.safety.states import Event, State
@@ -59,7 +59,7 @@ async def wait_until_decided(loop: HeldLoop) -> None:
 
 
 async def take(loop: HeldLoop, state: State) -> None:
-    loop.state = state
+    loop.enter(state)
     if loop.last.in_auto and not loop.stays_in_auto:
         await loop.patiently(lambda: to_manual(loop, loop.ownership.output.found))
     elif loop.values.get("mode") == CASCADE and loop.envelope.tests:
@@ -127,7 +127,7 @@ def _stayed(loop: HeldLoop, mode: float) -> str:
 
 async def write_settings(loop: HeldLoop, values: Values, watch_for: float = 0.0) -> None:
     """Until `commit`, handing the loop back also takes these out again."""
-    loop.state = State.UNDO if loop.state is State.UNDO else State.WRITE
+    loop.enter(State.UNDO if loop.state is State.UNDO else State.WRITE)
     if loop.last.in_auto:
         await RunningLoop(loop, partial(_write_setting, loop)).change(values, watch_for)
         return
@@ -139,9 +139,9 @@ async def _write_setting(loop: HeldLoop, name: str, value: float) -> None:
     try:
         stored = await loop.patiently(partial(ensure, loop, name, value))
     except Refused as error:
-        raise refusal(str(error)) from None
+        raise Unfit(str(error)) from None
     if not stored:
-        raise refusal(
+        raise Unfit(
             f"the device took {name} = {number(value)} and reads back "
             f"{number(loop.values[name])}. Check that setting's range and "
             f"`driver.points.{name}`."
@@ -151,13 +151,6 @@ async def _write_setting(loop: HeldLoop, name: str, value: float) -> None:
 async def save(loop: HeldLoop) -> None:
     await loop.write("save", loop.config.points["save"].value)
     loop.ownership.record("seen", point="save", value=0.0)
-
-
-async def keep_settings(loop: HeldLoop, values: Values, model: Model | None) -> None:
-    """Write them all, or none."""
-    await try_settings(loop, values, model)
-    await prepare_to_keep(loop)
-    loop.ownership.record("commit", must=True, values=values)
 
 
 async def try_settings(loop: HeldLoop, values: Values, model: Model | None) -> None:
@@ -187,7 +180,7 @@ class Steering:
         if request.target != loop.last.request.target:
             loop.last.first_move = None  # each working point has its own
         loop.last.request = request
-        loop.state = State.TRIAL if request.on_trial else State.TEST
+        loop.enter(State.TRIAL if request.on_trial else State.TEST)
         holding = loop.guard.follow(request)
         if holding is not None and loop.ownership.found.get("mode") in CLOSED:
             loop.ownership.record("holding", value=holding)

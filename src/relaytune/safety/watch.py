@@ -13,7 +13,6 @@ from relaytune.clock import Stop, now
 from relaytune.config.loop import Config
 from relaytune.control.model import Reals
 from relaytune.driver import LinkError
-from relaytune.errors import Aborted
 from relaytune.points import CASCADE, RESTORED, Values
 from relaytune.safety.claim import Claim
 from relaytune.safety.device import Device
@@ -71,8 +70,8 @@ async def watch(device: Device, found: Values, stop: Stop) -> Watch:
     end = start + min(_LONGEST * period, max(_OF_THE_TIMEOUT * timeout, (glance + 1) * period))
     while (due := start + (round((now() - start) / period) + 1) * period) <= end:
         await stop.sleep_until(due)
-        if stop.reason:
-            raise Aborted(stop.reason)
+        if stop.error:
+            raise stop.error
         try:
             values, heard = await device.read(config.watched), now()
         except LinkError:

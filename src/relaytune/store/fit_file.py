@@ -62,4 +62,3 @@ class FitFile(Part):
     upset: Sequence[float] = ()  # what a periodic or wandering load did to the PV
     schedule: Sequence[UncertaintyPart | None] = ()  # at each working point
     pair: Sequence[tuple[PlantPart, PlantPart | None]] = ()  # likely paths to this PV: own, cross
-    added = ("valve", "upset", "schedule", "pair")

@@ -1,14 +1,15 @@
 """The result of any job: what `--json` prints and `result.json` holds. Infinite values are null."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from datetime import datetime
 from typing import Any, ClassVar, Literal, Self
 
 from pydantic import BaseModel, ConfigDict, PrivateAttr, model_validator
 
 from relaytune.control.model import Action, Model, Reals
 from relaytune.control.pid import Pid
-from relaytune.errors import Status
+from relaytune.errors import EXIT_STATUS, RelaytuneError, Status
 from relaytune.points import EXTRAS
 
 FORMAT = 1
@@ -18,9 +19,11 @@ OpenInterval = tuple[float | None, float | None]  # None for an end that the dat
 
 
 class Part(BaseModel):
-    model_config = ConfigDict(ser_json_inf_nan="null")
-    # Keys that the first release did not write. A stored result must have all the others.
-    added: ClassVar[tuple[str, ...]] = ()
+    model_config = ConfigDict(ser_json_inf_nan="null", frozen=True)
+
+    def but(self, **changes: Any) -> Self:
+        """A copy with these fields changed."""
+        return self.model_copy(update=changes)
 
 
 class OscillationPart(Part):
@@ -35,7 +38,6 @@ class UltimatePart(Part):
     ku_interval: Interval | None = None
     pu_interval: Interval | None = None
     sampled: bool = False  # the controller's scan is counted, since it is what limits the gain
-    added = ("sampled",)
 
 
 class ModelPart(Part):
@@ -51,7 +53,6 @@ class ModelPart(Part):
     lag_intervals: list[OpenInterval] | None = None
     dead_time_interval: Interval | None = None
     horizon: float | None = None  # seconds: the test cannot have shown slower effects
-    added = ("gain", "lags", "gain_interval", "lag_intervals", "dead_time_interval", "horizon")
 
     @property
     def plant(self) -> Model:
@@ -74,7 +75,6 @@ class SettingsPart(Part):
     recommended_setpoint_weight: float | None = None
     recommended_pv_filter: float | None = None
     objection: str | None = None  # why they would not be written
-    added = (*EXTRAS, "recommended_setpoint_weight", "recommended_pv_filter", "objection")
 
     @property
     def extras(self) -> dict[str, float]:
@@ -93,7 +93,6 @@ class RobustnessPart(Part):
     stable: bool = True
     peak_db: float | None = None
     lower_gain_margin: float | None = None  # below 1: the loop is also lost at this times its gain
-    added = ("lower_gain_margin",)
 
 
 class LoopPart(Part):
@@ -109,7 +108,6 @@ class ScanPart(Part):
     pv_filter: float = 0.0
     setpoint_weight: float = 1.0
     derivative_weight: float = 0.0
-    added = ("derivative_filter_time", "pv_filter", "setpoint_weight", "derivative_weight")
 
 
 class DesignPart(Part):
@@ -131,10 +129,6 @@ class DesignPart(Part):
     has_filter: bool = False
     max_deviation: float | None = None
     largest_load: float | None = None
-    added = (
-        *("tau_c", "peak_db", "tune_for", "amplitude", *EXTRAS, "weight_step", "has_filter"),
-        *("max_deviation", "largest_load"),
-    )
 
 
 class SurgePart(Part):
@@ -178,7 +172,11 @@ class AssumesPart(Part):
 
 
 class ScorePart(Part):
-    """One row of the comparison of rules: see `control.comparison.Score`."""
+    """One row of the comparison of rules: IAE and travel are per unit step.
+
+    `overshoot` is a fraction of the step. `load_iae_mismatched` is the worst disturbance IAE with
+    the gain and the dead time 25 % high, or with the gain and all times 25 % high or low.
+    """
 
     rule: str
     kc: float
@@ -228,7 +226,6 @@ class DevicePart(Part):
     left: dict[str, float | str | None] | None = None  # the same, at the last reading
     whole: dict[str, float] = {}  # the settings that are integers, with the largest raw value
     changes: list[ChangePart] = []
-    added = ("pending", "meaning", "traits", "found", "left", "whole", "changes")
 
     @model_validator(mode="after")
     def _whole_sets(self) -> Self:
@@ -280,7 +277,6 @@ class LogPart(Part):
     output: str
     setpoint: str | None = None
     time_unit: str | None = None  # what the time was read as
-    added = ("setpoint", "time_unit")
 
 
 class PointPart(Part):
@@ -337,8 +333,11 @@ class Curves:
 
 
 class Result(Part):
+    """What a job found and did. docs/python.md describes the fields. Times are in seconds."""
+
     format: int = FORMAT
     status: Status = "ok"
+    reason: str | None = None  # a code of docs/refusals.md. None only if the status is "ok"
     message: str = ""
     method: str | None = None
     duration: float | None = None
@@ -369,10 +368,6 @@ class Result(Part):
     config: str | None = None  # the loop's or the site's file, as it was named
     tried: str | None = None  # of a trial: the run whose settings it tried
     tried_with: dict[str, float | str] = {}  # the keys by which those were designed again
-    added = (
-        *("findings", "block", "blocks", "surge", "schedule", "pair", "assumes"),
-        *("config", "tried", "tried_with"),
-    )
     # Filled in by the Python API, since a stored format knows nothing of its views.
     forms: ClassVar[dict[str, Callable[["Result"], str]]] = {}
     _curves: Curves = PrivateAttr(default_factory=Curves)
@@ -400,17 +395,49 @@ class Result(Part):
             ]
         return device.changes if device else []
 
-    def fail(self, message: str, status: Status = "aborted") -> None:
-        self.status, self.message = status, message
+    def noting(self, *warnings: str) -> Self:
+        return self.but(warnings=[*self.warnings, *warnings])
+
+    def failed(self, error: RelaytuneError) -> Self:
+        return self.but(status=error.status, reason=error.reason, message=str(error))
+
+    def with_curves(self, named: dict[str, tuple[Reals, Reals]]) -> Self:
+        result = self.but()
+        result._curves = Curves(named)
+        return result
 
 
 class SiteResult(Result):
-    """Its status is the worst of its loops', which are in the order of the site's file."""
+    """Its status and reason are those of its worst loop. The loops are in the site file's order."""
 
     site: str
     loops: list[Result]
+
+    @classmethod
+    def of(cls, site: str, loops: Sequence[Result]) -> Self:
+        worst_first = sorted(loops, key=lambda loop: -EXIT_STATUS[loop.status])
+        failed = [loop for loop in worst_first if loop.status != "ok"]
+        # A pair has one test, so its plant time counts once.
+        times = {
+            frozenset([x.loop and x.loop.name, *([x.pair.partner] if x.pair else [])]): x.duration
+            for x in reversed(loops)
+            if x.duration
+        }
+        return cls(
+            status=failed[0].status if failed else "ok",
+            reason=failed[0].reason if failed else None,
+            message="\n".join(f"{x.loop.name}: {x.message}" for x in failed if x.loop),
+            duration=sum(times.values()) or None,
+            written=any(loop.written for loop in loops),
+            site=site,
+            loops=list(loops),
+        )
 
 
 def single(result: Result) -> list[Result]:
     """A site's loops, or the one loop."""
     return result.loops if isinstance(result, SiteResult) else [result]
+
+
+def time_stamp() -> str:
+    return datetime.now().astimezone().isoformat(timespec="seconds")

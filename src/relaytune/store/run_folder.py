@@ -4,7 +4,7 @@ import itertools
 import os
 import re
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 from datetime import datetime
 from pathlib import Path
@@ -14,8 +14,9 @@ import numpy as np
 import tomli_w
 from pydantic import ValidationError
 
-from relaytune import fence
+from relaytune import fence, formats
 from relaytune.config.file import dump_config, load_config
+from relaytune.config.groups import Site
 from relaytune.config.loop import Config
 from relaytune.control.model import Reals
 from relaytune.errors import Invalid
@@ -24,7 +25,6 @@ from relaytune.store.result import FORMAT, Part, Result
 from relaytune.store.whole_rows import WholeRows
 from relaytune.text_file import decode, read_bytes
 
-SURVEY_PLOTS = "plots.json"
 _MAX_JSON = 50_000_000
 _HEADER = b"time,pv,output,setpoint\n"
 T = TypeVar("T", bound=Part)
@@ -61,12 +61,25 @@ class RunFolder:
             ) from None
         return cls(path)
 
-    @classmethod
-    def open(cls, path: Path) -> "RunFolder":
-        path = path.parent if path.name == "result.json" else path
-        if not (path / "result.json").is_file():
-            raise Invalid(f"{path}: is not a run's folder, since it has no result.json.")
-        return cls(path)
+    # A loop is a site of one. `SiteFolder` gives these their meaning for several loops.
+
+    def members(self, names: Sequence[str] | None = None) -> Mapping[str, "RunFolder"]:
+        """Each loop's own folder, by the loop's name: all of them, or those that `names` picks."""
+        name = loop.name if (loop := self.result().loop) else ""
+        for other in set(names or ()) - {name}:
+            raise Invalid(f'{self.path} has no loop "{other}". Leave out `--loop`.')
+        return {name: self}
+
+    def site_of(self, configs: Sequence[Config]) -> Site:
+        """How this run's loops are tied together. `configs` are those that a job will use."""
+        return Site.of(configs[0])
+
+    def whole(self, results: Sequence[Result]) -> Result:
+        return results[0]
+
+    def note(self, result: Result, *, revised: bool = False) -> Result:
+        """Store the result of a whole job. One loop has stored its own by then."""
+        return result
 
     def locate(self, name: str | None) -> Path | None:
         """A path that the run stored. It may have been made from a folder nearer to its own."""
@@ -83,8 +96,8 @@ class RunFolder:
     def save_result(self, result: Result) -> None:
         self.save_text("result.json", result.model_dump_json(indent=2) + "\n")
 
-    def save_evidence(self, evidence: FitFile) -> None:
-        self.save_text("fit.json", evidence.model_dump_json())
+    def save_fit_file(self, fit: FitFile) -> None:
+        self.save_text("fit.json", fit.model_dump_json())
 
     def save_text(self, name: str, text: str) -> None:
         """All or nothing, so that a full disk leaves the earlier file."""
@@ -106,21 +119,34 @@ class RunFolder:
         rows = map(row.format, time.tolist(), *(column.tolist() for column in columns.values()))
         self.save_text("trace.csv", f"time,{','.join(columns)}\n{''.join(rows)}")
 
+    def keep_result(self, result: Result) -> list[str]:
+        """Save it after a run, when a full disk is worth only a warning. Returns that warning."""
+        try:
+            self.save_result(result)
+        except OSError as error:
+            return [f"The result could not be saved in {self.path}: {error.strerror}."]
+        return []
+
     def result(self) -> Result:
-        if (self.path / SURVEY_PLOTS).exists() and not (self.path / "config.toml").exists():
-            raise Invalid(f"{self.path}: holds a survey. Give the folder of a `tune` or a `fit`.")
-        return self._known(self._load("result.json", Result))
+        return self._result(Result)
 
     def placed_result(self) -> Result:
-        """With the folder where it is now: it may have been moved, or named from elsewhere."""
-        return self.result().model_copy(update={"folder": str(self.path)})
+        """The result to show, with the folder where it is now, since it may have been moved."""
+        return self.result().but(folder=str(self.path))
 
-    def _known(self, result: R) -> R:
+    def _result(self, kind: type[R]) -> R:
+        result = self._load("result.json", kind)
         if result.format > FORMAT:
             raise Invalid(f"{self.path}: was written by a newer relaytune. Use that one.")
-        return result
+        if "reason" in result.model_fields_set:
+            return result
+        return kind(**formats.result(result.model_dump(exclude_unset=True), self._own_config))
 
-    def evidence(self) -> FitFile:
+    def _own_config(self, *, stored: bool = True) -> Config | None:
+        path = self.path / "config.toml"
+        return load_config(path, stored=stored) if path.exists() else None
+
+    def fit_file(self) -> FitFile:
         return self._load("fit.json", FitFile) if (self.path / "fit.json").exists() else FitFile()
 
     @property
@@ -129,11 +155,11 @@ class RunFolder:
 
     def config(self, *, to_write: bool = False) -> Config | None:
         """With the block as the run read it, unless it is to be read again. None for a log."""
-        path = self.path / "config.toml"
-        if not path.exists() or (run := self.result()).log:
-            return None
-        config = load_config(path, stored=not to_write)
-        return config if to_write or not run.device else config.as_read(run.device.traits)
+        run = self.result()
+        config = None if run.log else self._own_config(stored=not to_write)
+        return (
+            config.as_read(run.device.traits) if config and run.device and not to_write else config
+        )
 
     def trace(self) -> Reals:
         """Rows of time, PV, output and, where there was one, setpoint."""
@@ -163,7 +189,10 @@ class RunFolder:
 def _missing(part: Part, prefix: str = "") -> Iterator[str]:
     """A key that fell back to its default would change what the run says."""
     for key in type(part).model_fields:
-        if key not in part.model_fields_set and key not in part.added:
+        if (
+            key not in part.model_fields_set
+            and key not in formats.ADDED_KEYS.get(prefix, "").split()
+        ):
             yield prefix + key
         elif isinstance(inner := getattr(part, key), Part):
             yield from _missing(inner, f"{prefix}{key}.")

@@ -4,8 +4,9 @@ from pydantic import TypeAdapter, ValidationError
 
 from relaytune.errors import Invalid
 from relaytune.store.result import ModelPart, Part, Result, RobustnessPart, SettingsPart
-from relaytune.store.run_folder import SURVEY_PLOTS, RunFolder
+from relaytune.store.run_folder import RunFolder
 
+SURVEY_PLOTS = "plots.json"
 Curve = list[float | None]
 
 
@@ -76,17 +77,18 @@ class Plots(Part):
 
 
 class SurveyFolder(RunFolder):
-    @staticmethod
-    def holds_a_survey(folder: RunFolder) -> bool:
-        has = [(folder.path / name).is_file() for name in (SURVEY_PLOTS, "config.toml")]
-        return has == [True, False]
+    def result(self) -> Result:
+        raise Invalid(f"{self.path}: holds a survey. Give the folder of a `tune` or a `fit`.")
+
+    def placed_result(self) -> SurveyResult:
+        return self._result(SurveyResult).but(folder=str(self.path))
 
     def save(self, result: SurveyResult, plots: list[Plots]) -> None:
         self.save_text(SURVEY_PLOTS, TypeAdapter(list[Plots]).dump_json(plots).decode())
         self.save_result(result)
 
     def survey(self) -> tuple[SurveyResult, list[Plots]]:
-        result = self._known(self._load("result.json", SurveyResult))
+        result = self.placed_result()
         try:
             plots = TypeAdapter(list[Plots]).validate_json((self.path / SURVEY_PLOTS).read_bytes())
         except ValidationError:

@@ -18,6 +18,7 @@ from relaytune.control.model import DesignError, Model
 from relaytune.control.pid import Pid
 from relaytune.control.response import responses
 from relaytune.control.uncertainty import Interval, Uncertainty
+from relaytune.tuning.known_plant import KnownPlant
 from relaytune.tuning.optimal import Specification
 from relaytune.tuning.rules import RuleOptions
 
@@ -47,24 +48,17 @@ class Averaging(NamedTuple):
     warnings: tuple[str, ...] = ()
 
 
-def averaging(
-    plants: Sequence[tuple[Model, Uncertainty | None]],
-    spec: Specification,
-    options: RuleOptions,
-) -> Averaging:
+def averaging(plants: Sequence[KnownPlant], spec: Specification, options: RuleOptions) -> Averaging:
     """For one tank, at one level or at several."""
     load, allowed = options.largest_load, options.max_deviation
     if not (load and allowed):
         raise DesignError("it needs `--largest-load` and `--max-deviation`")
     if spec.derivative:
         raise DesignError("a derivative only roughens the output; use `--controller pi`")
-    tanks = [_as_a_tank(*plant, options.randomly_disturbed) for plant in plants]
+    tanks = list(map(_as_a_tank, plants))
     measured = all(
-        uncertainty is None
-        or (
-            self_regulation_is_known(model, uncertainty, options) and not options.randomly_disturbed
-        )
-        for model, uncertainty in plants
+        not x.uncertainty or (self_regulation_is_known(x, options) and not x.randomly_disturbed)
+        for x in plants
     )
 
     def pid(kc: float) -> Pid:
@@ -97,14 +91,15 @@ def averaging(
     )
 
 
-def self_regulation_is_known(model: Model, uncertainty: Uncertainty, options: RuleOptions) -> bool:
+def self_regulation_is_known(plant: KnownPlant, options: RuleOptions) -> bool:
     """Well enough that the likely tanks all use nearly the same room."""
     load, allowed = options.largest_load, options.max_deviation
-    if not (load and allowed and _is_a_tank(model)):
+    model, uncertainty = plant.full_model(), plant.uncertainty
+    if not (load and allowed and uncertainty and _is_a_tank(model)):
         return True
     slowest, fastest = _regulation_rates(uncertainty)
-    doubt = max(fastest - slowest, _HIDDEN_REGULATION * options.regulation_error)
-    return doubt * allowed < _KNOWN_REGULATION * fill_rate(model) * load
+    error = max(fastest - slowest, _HIDDEN_REGULATION * plant.regulation_error)
+    return error * allowed < _KNOWN_REGULATION * fill_rate(model) * load
 
 
 def fill_rate(tank: Model) -> float:
@@ -127,14 +122,15 @@ def _regulation_rates(uncertainty: Uncertainty) -> Interval:
     return float(slowest), float(fastest)
 
 
-def _as_a_tank(model: Model, uncertainty: Uncertainty | None, randomly_disturbed: bool) -> Model:
+def _as_a_tank(plant: KnownPlant) -> Model:
     """With the longest lag that is likely, since that takes the level furthest."""
+    model, uncertainty = plant.full_model(), plant.uncertainty
     if not _is_a_tank(model):
         raise DesignError("it needs a level, which integrates or has one long lag")
     if model.integrating or model.poles[0].imag or uncertainty is None:
         return model
     pole = max(model.poles[0].real, -_regulation_rates(uncertainty)[0])
-    if randomly_disturbed and parameters.lags(model)[0] > _SEEN_LAG * model.time_scale:
+    if plant.randomly_disturbed and parameters.lags(model)[0] > _SEEN_LAG * model.time_scale:
         pole = 0.0
     den = model.den[0] * np.poly(np.append(model.poles[1:], pole)).real
     return Model(model.num, tuple(den.tolist()), model.dead_time)

@@ -1,169 +1,123 @@
-"""From what is known of a plant and what the user asks for, to settings with their margins."""
+"""The design stage: from a known plant and the requirements to complete settings."""
 
-import math
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
-from relaytune.control.forms import has_series_form
-from relaytune.control.margins import Margins, margins
-from relaytune.control.model import DesignError, Model
-from relaytune.control.pid import Pid
-from relaytune.control.uncertainty import Interval, Uncertainty
-from relaytune.tuning.averaging import Surge, averaging
-from relaytune.tuning.optimal import (
-    HIGHEST_PEAK,
-    CapTooLow,
-    Designer,
-    OutOfReach,
-    Specification,
-    with_headroom,
-)
-from relaytune.tuning.rules import RULES, Basis, RuleOptions
+from relaytune.control.margins import objection
+from relaytune.control.model import DesignError
+from relaytune.control.pid import Scan
+from relaytune.points import Values
+from relaytune.tuning.by_rule import Tuning, by_rule
+from relaytune.tuning.known_plant import KnownPlant
+from relaytune.tuning.noise_cap import Price, price
+from relaytune.tuning.optimal import OutOfReach, with_headroom
+from relaytune.tuning.requirements import Requirements
+from relaytune.tuning.setpoint_weight import MOST_OVERSHOOT, WEIGHT_STEP, recommended_weight
+
+_ON_THE_CAP = 0.02  # the optimiser ends within this fraction of a noise cap that limits it
+
+
+class OutputNoise(NamedTuple):
+    """Noise that reaches the output, rms. It is at the cap if it has a `price`, and else above."""
+
+    rms: float
+    price: Price | None = None
 
 
 @dataclass(frozen=True)
 class Design:
-    rule: str
-    pid: Pid
-    margins: Margins | None
+    plant: KnownPlant
+    requirements: Requirements
+    tuning: Tuning
+    extras: Values = field(default_factory=dict)  # the setpoint weight and the PV filter to write
+    recommended: Values = field(default_factory=dict)  # values for those two, as advice
+    noise: OutputNoise | None = None  # None where the cap on noise plays no part
     warnings: tuple[str, ...] = ()
-    intervals: dict[str, Interval] = field(default_factory=dict)
-    surge: Surge | None = None
+    shared: bool = False  # the settings also suit a partner, or other working points
+
+    @property
+    def scan(self) -> Scan:
+        return replace(self.requirements.scan, **self.extras)
+
+    @property
+    def objection(self) -> str | None:
+        """Why these settings may not be written, if they may not."""
+        found = self.tuning.margins
+        return objection(found, self.requirements.keys.ms) if found else None
 
 
-def design(
-    rule: str,
-    basis: Basis,
-    spec: Specification,
-    options: RuleOptions,
-    uncertainty: Uncertainty | None = None,
-) -> Design:
-    try:
-        if rule == "optimal":
-            return _optimal(basis, spec, uncertainty)
-        if rule == "averaging":
-            return _averaging(basis.full_model(), spec, options, uncertainty)
-        pid, warnings = _classic(rule, basis.behind(spec.scan), options)
-        if spec.series and not has_series_form(pid):
-            again = _optimal(basis, spec, uncertainty)
-            note = f"The {rule} settings have no series form, so they were designed again in it."
-            return replace(again, warnings=(note, *again.warnings))
-    except OutOfReach as error:
-        raise _way_out(error, basis.full_model(), spec, uncertainty) from None
-    except DesignError as error:
-        raise DesignError(f"The {rule} rule does not apply: {error}.") from None
-    if basis.model is None:
-        return Design(rule, pid, None, warnings)
-    found = margins(basis.model, pid, spec.scan)
-    if basis.model.runaway and not found.stable:
-        raise DesignError(
-            f"The {rule} rule does not apply: this plant runs away, and the rule's settings "
-            "would not hold it. Use `--rule optimal`."
-        )
-    intervals = {}
-    if uncertainty and basis.model.sampled(spec.scan.period).ultimate:
-        intervals = Designer(basis.model, spec, uncertainty).intervals(pid)
-    return Design(rule, pid, found, warnings, intervals)
+def design(plant: KnownPlant, requirements: Requirements, shared: Tuning | None = None) -> Design:
+    """Design settings for one loop.
 
+    Args:
+        plant: the model, or at least Ku and Pu.
+        requirements: the rule, the bound on Ms and Mt, and the controller's properties.
+        shared: settings that were designed for several plants at once, in place of the rule's.
 
-def _way_out(
-    error: OutOfReach, model: Model, spec: Specification, uncertainty: Uncertainty | None
-) -> OutOfReach:
-    """The refusal, with the bound or the controller that would work."""
-    why = ""
-    if model.runaway:
-        why = ", which runs away"
-    elif model.resonance:
-        why = ", which resonates"
-    text = f"{str(error)[0].upper()}{str(error)[1:]}{why}."
-    ours = _reachable(model, spec, uncertainty)
-    if ours:
-        text += (
-            f" The lowest peak that can be reached is {ours:g}: use `--ms {with_headroom(ours):g}`."
-        )
-    if not spec.derivative:
-        pid = _reachable(model, replace(spec, derivative=True), uncertainty)
-        if pid == spec.ms:
-            text += " A PID keeps the bound: use `--controller pid`."
-        elif pid and pid < (ours or math.inf):
-            text += f" A PID reaches {pid:g}: use `--controller pid --ms {with_headroom(pid):g}`."
-        else:
-            text += " A PID does no better."
-    return OutOfReach(text, ours)
+    Returns:
+        The settings with their margins, advice on a weight and a filter, and warnings.
 
-
-def _reachable(model: Model, spec: Specification, uncertainty: Uncertainty | None) -> float | None:
-    """The lowest bound, from the one asked for up, at which a design succeeds."""
-    peak: float | None = spec.ms
-    while peak and peak < HIGHEST_PEAK:  # backing off for the likely plants may raise it again
-        designer = Designer(model, replace(spec, ms=peak), uncertainty)
-        try:
-            designer.robust(designer.best())
-        except OutOfReach as error:
-            peak = error.peak
-        except CapTooLow:
-            return peak
-        else:
-            return peak
-    return None
-
-
-def _optimal(basis: Basis, spec: Specification, uncertainty: Uncertainty | None) -> Design:
-    model = basis.full_model()
-    designer = Designer(model, spec, uncertainty)
-    best = designer.best()
-    pid = designer.robust(best)
-    warnings = []
-    cost = designer.load_iae(pid) / designer.load_iae(best) - 1
-    if cost > 0.1:
+    Raises:
+        DesignError: if the rule does not apply to this plant.
+    """
+    found = _with_extras(plant, requirements, requirements.fixed_extras, shared)
+    if requirements.keys.pv_filter == "auto" and found.recommended and not shared:
+        filtered = _with_extras(plant, requirements, found.extras | found.recommended, None)
+        found = replace(filtered, recommended=found.recommended)
+    found = _with_setpoint_weight(found)
+    warnings, margins = [*found.warnings, *found.tuning.warnings], found.tuning.margins
+    if found.objection:
+        warnings.append(f"These settings are not fit to be written: {found.objection}.")
+    if plant.delayed_relay and found.tuning.rule == "kim" and margins and margins.stable:
         warnings.append(
-            f"The model is uncertain, so the settings are backed off, at {100 * cost:.0f} % more "
-            "error after a load. A test with larger moves would allow tighter ones."
+            f"The relay's phase margin was {requirements.phase_margin:g}°. The integral term "
+            f"reduces the loop's phase margin to {margins.phase_margin:.0f}°."
         )
-    intervals = designer.intervals(pid) if uncertainty else {}
-    return Design("optimal", pid, margins(model, pid, spec.scan), tuple(warnings), intervals)
+    return replace(found, warnings=tuple(warnings))
 
 
-def _averaging(
-    model: Model, spec: Specification, options: RuleOptions, uncertainty: Uncertainty | None
+def _with_extras(
+    plant: KnownPlant, requirements: Requirements, extras: Values, shared: Tuning | None
 ) -> Design:
-    found = averaging([(model, uncertainty)], spec, options)
-    margin = margins(model, found.pid, spec.scan)
-    return Design("averaging", found.pid, margin, found.warnings, surge=found.surge)
-
-
-def _classic(name: str, basis: Basis, options: RuleOptions) -> tuple[Pid, tuple[str, ...]]:
-    rule = RULES[name]
-    if options.derivative and not rule.has_pid:
-        raise DesignError("its source gives a PI only; use `--controller pi`")
+    usual = "kim" if plant.delayed_relay else "optimal" if plant.model else "tyreus-luyben"
+    rule, spec = requirements.keys.rule or usual, requirements.specification(plant.noise, extras)
+    warnings: tuple[str, ...] = ()
     try:
-        pid = rule.formula(basis, options)
-    except ZeroDivisionError:
-        raise DesignError("it needs a plant with both a dead time and a lag") from None
-    if not (0 < pid.kc < math.inf and 0 < pid.ti < math.inf and pid.td >= 0):
-        raise DesignError("its formula gives no usable settings for this plant")
-    return pid, tuple(_cautions(name, basis))
+        tuning = shared or by_rule(rule, plant, spec, requirements.options)
+    except OutOfReach as error:
+        if not (plant.just_identified and plant.full_model().runaway and error.peak):
+            raise
+        # An unstable plant needs some controller, so the best one that exists is shown.
+        warnings, raised = (str(error),), replace(spec, ms=with_headroom(error.peak))
+        tuning = by_rule(rule, plant, raised, requirements.options)
+    rms, cap = (plant.noise or 0.0) * tuning.pid.noise_gain(spec.scan), requirements.noise_cap
+    noise, optimal = None, tuning.rule == "optimal"
+    if rms > cap * (1 + _ON_THE_CAP * optimal):
+        noise = OutputNoise(rms)
+    elif optimal and rms > cap * (1 - _ON_THE_CAP):
+        with suppress(DesignError):  # if no higher gain can be designed, the cap costs nothing
+            noise = OutputNoise(rms, price(plant.full_model(), spec, plant.uncertainty, tuning.pid))
+    lag = noise and noise.price and noise.price.pv_filter
+    recommended = {"pv_filter": lag} if lag else {}
+    return Design(plant, requirements, tuning, extras, recommended, noise, warnings, bool(shared))
 
 
-def _cautions(name: str, basis: Basis) -> list[str]:
-    rule, model = RULES[name], basis.model
-    if model is None:
-        note = "The kim rule takes --ku and --pu as the gain and period of a delayed-relay cycle."
-        return [note] if name == "kim" else []
-    try:
-        _, lag, _, dead_time = basis.lags()
-    except DesignError:
-        return []
-    cautions = []
-    ratio, (low, high) = dead_time / lag if lag else math.inf, rule.valid
-    if not 0.999 * low <= ratio <= 1.001 * high:
-        cautions.append(
-            f"The {name} rule ({rule.source}) is meant for a dead time over lag from {low:.2g} "
-            f"to {high:.2g}, and this plant has {ratio:.2g}."
-        )
-    if rule.reduces and (len(model.den) > 2 or len(model.num) > 1):
-        first = "an integrator" if math.isinf(lag) else f"a lag of {lag:.4g} s"
-        cautions.append(
-            f"For the {name} rule, Skogestad's half rule reduces the model: at first order, to "
-            f"{first} and a dead time of {dead_time:.4g} s."
-        )
-    return cautions
+def _with_setpoint_weight(found: Design) -> Design:
+    model, margins = found.plant.model, found.tuning.margins
+    wanted = found.requirements.keys.setpoint_weight == "auto"
+    step = found.requirements.weight_step or (WEIGHT_STEP if wanted else None)
+    if not (step and model and margins and margins.stable):
+        return found
+    weight = recommended_weight(model, found.tuning.pid, found.scan, step)
+    setting = {"setpoint_weight": weight.value}
+    warning = (
+        f"No setpoint weight keeps the overshoot under {MOST_OVERSHOOT:.0%}: the best one gives "
+        f"{weight.overshoot:.0%}. Ramp the setpoint, or use a lower `--ms`."
+    )
+    return replace(
+        found,
+        extras=found.extras | setting if wanted else found.extras,
+        recommended=found.recommended | setting,
+        warnings=found.warnings + (warning,) * (weight.overshoot >= MOST_OVERSHOOT),
+    )

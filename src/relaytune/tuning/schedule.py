@@ -1,71 +1,75 @@
-"""Several working points: settings for each, and the one set that holds at all of them."""
+"""Several working points: settings for each one, and one set of settings that suits them all."""
 
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
 from relaytune.control.margins import margins
-from relaytune.control.model import DesignError, Model
+from relaytune.control.model import DesignError
 from relaytune.control.pid import Pid
 from relaytune.control.response import responses
-from relaytune.control.uncertainty import Uncertainty
-from relaytune.tuning.averaging import Averaging, averaging
+from relaytune.tuning.averaging import averaging
+from relaytune.tuning.by_rule import Tuning, by_rule
 from relaytune.tuning.design import Design, design
+from relaytune.tuning.known_plant import KnownPlant
 from relaytune.tuning.optimal import JointDesigner, Specification
-from relaytune.tuning.rules import Basis, RuleOptions
+from relaytune.tuning.requirements import Requirements
 
 
-class Plant(NamedTuple):
-    """At one working point."""
-
-    model: Model
-    uncertainty: Uncertainty | None
-    spec: Specification  # the noise, and so its cap, may differ from point to point
-
-
-class Row(NamedTuple):
-    """`peak` and `cost` are the one set's: its load IAE there, over that of the point's own."""
-
-    own: Design
-    peak: float
-    cost: float | None  # None where either loop is unstable
+class ScheduleRow(NamedTuple):
+    own: Design  # for this working point alone
+    peak: float  # max(Ms, Mt) of the one set at this point
+    cost: float | None  # its disturbance IAE over that of `own`. None if either is unstable
 
 
 class Schedule(NamedTuple):
-    rows: list[Row]
+    rows: list[ScheduleRow]
     one_set: Design
-    tightest: int  # the point at which the one set has its highest peak
+    tightest: int  # the index of the point at which the one set has the least margin
 
 
-def schedule(rule: str, plants: Sequence[Plant], options: RuleOptions) -> Schedule:
-    if len({plant.model.sign for plant in plants}) > 1:
+def schedule(plants: Sequence[KnownPlant], requirements: Requirements) -> Schedule:
+    """Design for one loop's plant at each working point. Raises DesignError if no set suits all."""
+    if len({plant.full_model().sign for plant in plants}) > 1:
         raise DesignError(
-            "The plant's gain changes its sign between the working points, so no one action "
-            "holds them all. Design each side on its own."
+            "The plant's gain changes its sign between the working points, so no controller "
+            "action suits them all. Design each side on its own."
         )
-    own = [design(rule, Basis(p.model), p.spec, options, p.uncertainty) for p in plants]
+    disturbed = any(plant.randomly_disturbed for plant in plants)
+    error = max(plant.regulation_error for plant in plants)
+    plants = [replace(x, randomly_disturbed=disturbed, regulation_error=error) for x in plants]
+    rule, options = requirements.keys.rule or "optimal", requirements.options
+    specs = [requirements.specification(x.noise, requirements.fixed_extras) for x in plants]
+    own = [by_rule(rule, x, spec, options) for x, spec in zip(plants, specs, strict=True)]
+    scan, surge = specs[0].scan, None
 
     def peaks(pid: Pid) -> list[float]:
-        return [margins(plant.model, pid, plant.spec.scan).peak for plant in plants]
+        return [margins(plant.full_model(), pid, scan).peak for plant in plants]
 
-    surge = None
     if rule == "optimal":
-        pid = _optimal(plants)
+        pid = _optimal(plants, min(specs, key=lambda spec: spec.max_noise_gain))
     elif rule == "averaging":
-        pid, surge, _ = _averaging(plants, options)
-    else:  # a formula knows one plant, so the row that travels best stands for all
-        pid = min((row.pid for row in own), key=lambda pid: max(peaks(pid)))
-    found = peaks(pid)
-    rows = [Row(d, x, _cost(p, pid, d)) for p, d, x in zip(plants, own, found, strict=True)]
-    tightest = found.index(max(found))
-    model, _, spec = plants[tightest]
-    return Schedule(rows, Design(rule, pid, margins(model, pid, spec.scan), surge=surge), tightest)
+        try:
+            pid, surge, _ = averaging(plants, specs[0], options)
+        except DesignError as why:
+            raise DesignError(f"No one set averages at every working point: {why}.") from None
+    else:  # a formula knows only one plant, so the row with the lowest worst Ms serves for all
+        pid = min((tuning.pid for tuning in own), key=lambda pid: max(peaks(pid)))
+    rows = []
+    for plant, tuning, peak in zip(plants, own, peaks(pid), strict=True):
+        model, cost = plant.full_model(), None
+        if all(margins(model, each, scan).stable for each in (pid, tuning.pid)):
+            cost = (
+                responses(model, pid, scan).load_iae / responses(model, tuning.pid, scan).load_iae
+            )
+        rows.append(ScheduleRow(design(plant, requirements, tuning), peak, cost))
+    tightest = max(range(len(rows)), key=lambda k: rows[k].peak)
+    one_set = Tuning(rule, pid, margins(plants[tightest].full_model(), pid, scan), surge=surge)
+    return Schedule(rows, design(plants[tightest], requirements, one_set), tightest)
 
 
-def _optimal(plants: Sequence[Plant]) -> Pid:
-    cap = min(plant.spec.max_noise_gain for plant in plants)
-    spec = replace(plants[0].spec, max_noise_gain=cap)
-    designer = JointDesigner([(plant.model, plant.uncertainty) for plant in plants], spec)
+def _optimal(plants: Sequence[KnownPlant], spec: Specification) -> Pid:
+    designer = JointDesigner([(plant.full_model(), plant.uncertainty) for plant in plants], spec)
     try:
         return designer.robust(designer.best())
     except DesignError:
@@ -73,18 +77,3 @@ def _optimal(plants: Sequence[Plant]) -> Pid:
             f"No one set keeps Ms and Mt within {spec.ms:g} at every working point. Use a higher "
             "`--ms`, or design each point on its own and schedule them."
         ) from None
-
-
-def _averaging(plants: Sequence[Plant], options: RuleOptions) -> Averaging:
-    tanks = [(plant.model, plant.uncertainty) for plant in plants]
-    try:
-        return averaging(tanks, plants[0].spec, options)
-    except DesignError as error:
-        raise DesignError(f"No one set averages at every working point: {error}.") from None
-
-
-def _cost(plant: Plant, pid: Pid, own: Design) -> float | None:
-    model, scan = plant.model, plant.spec.scan
-    if not all(margins(model, each, scan).stable for each in (pid, own.pid)):
-        return None
-    return responses(model, pid, scan).load_iae / responses(model, own.pid, scan).load_iae

@@ -10,6 +10,7 @@ from relaytune.control.pid import Pid, Scan
 from relaytune.control.response import responses, responses_over
 
 MOST_OVERSHOOT = 0.1
+WEIGHT_STEP = 0.05  # a finer setpoint weight changes the overshoot by less than a model's error
 _AIM = 0.08  # on the model, which leaves room for its error
 
 

@@ -5,7 +5,7 @@ import queue
 import sys
 import threading
 
-from relaytune.jobs.job import Event, Job
+from relaytune.client.job import NOT_CONFIRMED, Event, Job
 from relaytune.views.terminal import say, write
 
 _POLL = 0.1  # seconds between looks at the stop flag
@@ -20,12 +20,13 @@ def ask_at_terminal(job: Job, yes: bool) -> None:
             say(*((text, "bold") if label == "Loop" else (f"  {label:<9}{text}",)))
         if not yes and not (sys.stdin and sys.stdin.isatty()):
             job.stop.set(
-                "A real plant moves only after a confirmation. Run in a terminal, or add `--yes`."
+                "A real plant moves only after a confirmation. Run in a terminal, or add `--yes`.",
+                "not-confirmed",
             )
         elif yes or _says_yes(job):
             job.confirm(event["id"])
         else:
-            job.stop.set("The run was not confirmed.")
+            job.stop.set(NOT_CONFIRMED, "not-confirmed")
 
     job.subscribe(on_event)
 
@@ -34,7 +35,7 @@ def _says_yes(job: Job) -> bool:
     write(sys.stderr, "Go ahead? [y/N] ")
     answers: queue.SimpleQueue[bytes] = queue.SimpleQueue()
     threading.Thread(target=_read_answer, args=(answers,), daemon=True).start()
-    while not job.stop.reason:
+    while not job.stop.error:
         try:
             return answers.get(timeout=_POLL).strip().lower() in (b"y", b"yes")
         except queue.Empty:

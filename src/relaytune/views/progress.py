@@ -10,9 +10,9 @@ from typing import Self
 from rich.console import Group
 from rich.live import Live
 
+from relaytune.client.job import Event
 from relaytune.config.loop import Config
 from relaytune.formatting import duration, number
-from relaytune.jobs.job import Event
 from relaytune.runtime.messages import Latest, Phase, Row
 from relaytune.views.terminal import console, plain, say
 
@@ -46,7 +46,7 @@ class Progress:
         elif event["event"] == "phase":
             self.phase = Phase(event["text"], event["ends_at"])
         elif event["event"] == "estimate":
-            sure = ", still in doubt" if event["in_doubt"] else ""
+            sure = "" if event["valid"] else ", not yet certain"
             text = f"Ku {number(event['ku'], digits=3)}, Pu {duration(event['pu'])}{sure}"
             self.estimates.append((self.rows[-1].time if self.rows else 0.0, text))
 
@@ -72,7 +72,7 @@ def _numbers(event: Event, keys: Sequence[str]) -> list[float]:
 
 
 class TerminalView:
-    """Of each loop that is being tested. A site's events say which loop they are of."""
+    """Of each loop that is being tested."""
 
     def __init__(self, loops: Sequence[Progress]) -> None:
         self._loops = {progress.config.loop.name: progress for progress in loops}
@@ -94,8 +94,8 @@ class TerminalView:
     def note(self, event: Event) -> None:
         if event["event"] in ("proposal", "result"):
             return
-        name = event.get("loop") or next(iter(self._loops))
-        progress, prefix = self._loops[name], f"{name}: " * ("loop" in event)
+        progress = self._loops[name := event["loop"]]
+        prefix = f"{name}: " * (len(self._loops) > 1)
         progress.note(event)
         if event["event"] == "ended":
             self._shown.pop(name, None)

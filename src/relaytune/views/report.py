@@ -7,61 +7,62 @@ from typing import Any
 
 import numpy as np
 
+from relaytune.client.job import Job
 from relaytune.config.loop import Config
 from relaytune.errors import RelaytuneError
-from relaytune.formatting import duration, number, quoted
-from relaytune.jobs.design import tuning_of_run
-from relaytune.jobs.job import Job
-from relaytune.jobs.offer import offered, old_against_new
-from relaytune.jobs.site_stored import present_result
+from relaytune.formatting import duration, number
 from relaytune.points import mode_name
+from relaytune.results.comparison import old_against_new
+from relaytune.results.device import in_device_units
+from relaytune.results.stored import StoredLoop
 from relaytune.store.fit_file import FitFile
+from relaytune.store.folders import open_run, site_around
 from relaytune.store.result import LoopPart, Result, SiteResult, WritePart
 from relaytune.store.run_folder import RunFolder
 from relaytune.store.site_folder import SiteFolder
 from relaytune.store.survey import SurveyFolder
 from relaytune.views import tables
+from relaytune.views.next_step import NextStep, next_step, on_the_run
 from relaytune.views.pages import render, series
 from relaytune.views.prediction import Prediction
 from relaytune.views.sheet import write_sheet
 from relaytune.views.slider import Notch, notches
 from relaytune.views.survey import write_survey
-from relaytune.views.verdict import as_named, improvement, next_step, objection, verdict
+from relaytune.views.verdict import improvement, objection, verdict
 
 _MAX_WRITES = 60  # our own PID writes at every sample
 
 
-def write_report(folder: RunFolder) -> Path:
-    """For a site: each loop's report, and the sheet."""
-    if SurveyFolder.holds_a_survey(folder):
-        return write_survey(SurveyFolder(folder.path))
-    if not SiteFolder.holds_a_site(folder):
+def write_report(path: Path) -> Path:
+    """For a site, it writes each loop's report and the sheet. Returns the file to open."""
+    if isinstance(folder := open_run(path), SurveyFolder):
+        return write_survey(folder)
+    if not isinstance(folder, SiteFolder):
         folder.save_text("report.html", render("report.html", **report_of(folder)))
         return folder.path / "report.html"
-    site = SiteFolder(folder.path)
-    result = present_result(site)
-    for loop in (loop for loop in result.loops if loop.folder and loop.device):
-        write_report(RunFolder(Path(loop.folder or "")))
-    return write_sheet(site, result)
+    result = folder.placed_result()
+    for loop in (loop for loop in result.loops if loop.device):
+        write_report(Path(loop.folder or ""))
+    return write_sheet(folder, result)
 
 
-def add_report(folder: RunFolder, result: Result) -> None:
+def with_report(path: Path, result: Result) -> Result:
     """A job's own outcome matters more than its report, so a failure is only a warning."""
     try:
-        write_report(folder)
+        write_report(path)
     except Exception as error:
         why = error if isinstance(error, RelaytuneError | OSError) else repr(error)
-        result.warnings.append(f"The report could not be written: {why}")
+        return result.noting(f"The report could not be written: {why}")
+    return result
 
 
-def revise_report(job: Job, result: Result) -> None:
-    """Of the earlier run whose settings this job has written or undone, and of that run's site."""
-    changed = result.written or result.status == "unsafe"
-    if job.revises and (changed or isinstance(result, SiteResult)):
-        site = RunFolder(job.revises.path.parent)
-        folder = site if SiteFolder.holds_a_site(site) else job.revises
-        if (folder.path / "report.html").exists():
-            add_report(folder, result)
+def with_revised_report(job: Job, result: Result) -> Result:
+    """Update the report of the run whose settings this job has changed, and of that run's site."""
+    changed = result.written or result.status == "unsafe" or isinstance(result, SiteResult)
+    folder = job.revises and (site_around(job.revises.path) or job.revises)
+    if changed and folder and (folder.path / "report.html").exists():
+        return with_report(folder.path, result)
+    return result
 
 
 def opening(result: Result) -> dict[str, Any]:
@@ -80,10 +81,11 @@ def opening(result: Result) -> dict[str, Any]:
 
 def report_of(folder: RunFolder) -> dict[str, Any]:
     """What the templates of one loop's run need."""
-    evidence, config, rows = folder.evidence(), folder.config(), folder.trace()
-    result = offered(folder.placed_result(), config)
+    stored = StoredLoop(folder)
+    fit, config, rows = stored.fit, stored.config, folder.trace()
+    result = in_device_units(folder.placed_result(), config)
     if result.comparison is None and result.changes and result.settings and result.model and config:
-        result.comparison = old_against_new(result, config)  # the first release's `apply` left none
+        result = result.but(comparison=old_against_new(result, config))
     loop = result.loop or LoopPart(name="relaytune")
     has_setpoint = rows.shape[1] > 3 and np.isfinite(rows[:, 3]).any()
     data = {
@@ -91,12 +93,12 @@ def report_of(folder: RunFolder) -> dict[str, Any]:
         "pv": series(rows[:, 0], rows[:, 1]),
         "output": series(rows[:, 0], rows[:, 2]),
         "setpoint": series(rows[:, 0], rows[:, 3]) if has_setpoint else None,
-        "fitted": _curve(evidence, evidence.fitted),
-        "valve": _curve(evidence, evidence.valve),
-        "upset": _curve(evidence, evidence.upset),
+        "fitted": _curve(fit, fit.fitted),
+        "valve": _curve(fit, fit.valve),
+        "upset": _curve(fit, fit.upset),
         "gain": _gain_curve(result),
         "fittedName": "predicted" if result.verification else "model",
-        **_predictions(result, evidence, config),
+        **_predictions(result, stored),
     }
     writes = result.device.writes if result.device else []
     shown = (
@@ -128,10 +130,8 @@ def _gain_curve(result: Result) -> dict[str, Any]:
     return {"x": [row.output for row in rows], "y": list(map(float, gains)), "name": name}
 
 
-def _curve(evidence: FitFile, values: Sequence[float | None]) -> dict[str, list[float | None]]:
-    return series(
-        np.array(evidence.time[: len(values)]), np.array(values[: len(evidence.time)], dtype=float)
-    )
+def _curve(fit: FitFile, values: Sequence[float | None]) -> dict[str, list[float | None]]:
+    return series(np.array(fit.time[: len(values)]), np.array(values[: len(fit.time)], dtype=float))
 
 
 def _write_row(write: WritePart) -> tuple[str, str, str]:
@@ -139,21 +139,21 @@ def _write_row(write: WritePart) -> tuple[str, str, str]:
     return duration(write.time), write.point, value
 
 
-def _predictions(result: Result, evidence: FitFile, config: Config | None) -> dict[str, Any]:
+def _predictions(result: Result, stored: StoredLoop) -> dict[str, Any]:
     if not (result.model and result.settings and result.design):
         return {"chosen": None, "old": None, "slider": []}
     pid, held = result.settings.pid, result.device.old if result.device else None
-    tuning = tuning_of_run(result, evidence, config, {})
-    prediction = Prediction(result.model.plant, tuning.designed_scan, pid)
+    config, scan = stored.config, stored.requirements({}).scan
+    prediction = Prediction(result.model.plant, replace(scan, **result.settings.extras), pid)
     old = config.form.from_device(held) if config and held else None
     slider = [
-        prediction.curves(notch.pid, replace(tuning.scan, **notch.extras))
+        prediction.curves(notch.pid, replace(scan, **notch.extras))
         | _in_words(notch, result, config)
-        for notch in (notches(result, config, tuning) if result.status != "unsafe" else ())
+        for notch in (notches(result, stored) if result.status != "unsafe" else ())
     ]
     return {
         "chosen": prediction.curves(pid),
-        "old": prediction.curves(old, tuning.scan) if old else None,
+        "old": prediction.curves(old, scan) if old else None,
         "slider": slider,
         "bound": result.design.ms,
     }
@@ -167,8 +167,10 @@ def _in_words(notch: Notch, result: Result, config: Config | None) -> dict[str, 
         names = [name for name in config.settings if name in notch.values]
         typed = (f"{config.labels[k]} {tables.typed(result, k, notch.values)}" for k in names)
         text += f". In the controller: {', '.join(typed)}"
-    flags = "" if notch.is_own else f" --rule optimal --ms {notch.bound:g}"
-    command = f"relaytune apply {as_named(result)}{flags}"
+    step = on_the_run("", "apply", result)
     if not (config and config.settings):  # there is nothing to write to
-        command = f"relaytune design {quoted(result.folder or '')}{flags}"
+        step = NextStep("", "design", run=Path(result.folder or ""))
+    command = replace(
+        step, options={} if notch.is_own else {"rule": "optimal", "ms": f"{notch.bound:g}"}
+    ).command
     return {"bound": notch.bound, "own": notch.is_own, "text": text, "command": command}

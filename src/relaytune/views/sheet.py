@@ -10,8 +10,9 @@ from relaytune.points import SETTINGS
 from relaytune.store.result import Result, SiteResult
 from relaytune.store.site_folder import SiteFolder
 from relaytune.views import tables
+from relaytune.views.next_step import next_step
 from relaytune.views.pages import render
-from relaytune.views.verdict import improvement, next_step, objection, verdict
+from relaytune.views.verdict import improvement, objection, verdict
 
 State = dict[str, float | str | None]
 _OF_A_STATE = ("mode", "pv", "setpoint", "output", *SETTINGS)

@@ -12,8 +12,9 @@ from relaytune.points import TERMS
 from relaytune.store.result import CheckPart, FoundPart, Result, SiteResult
 from relaytune.store.survey import SurveyResult
 from relaytune.views import sheet, survey, tables
+from relaytune.views.next_step import next_step
 from relaytune.views.terminal import display, plain
-from relaytune.views.verdict import improvement, next_step, objection, verdict
+from relaytune.views.verdict import improvement, objection, verdict
 
 _EXPLAINED = 10  # of a survey's worst loops; the report has them all
 _STYLES = {"ok": "bold green", "aborted": "bold yellow", "unsafe": "bold red"}

@@ -15,22 +15,12 @@ from relaytune.store.result import (
     Result,
     ScorePart,
 )
+from relaytune.validate.findings import WORDINGS
 from relaytune.views.verdict import objection, old_and_new, rolled_back, verdict
 
 Rows = list[tuple[str, ...]]
 _TYPED_WITHIN = 0.01  # a setting may be typed in as shown, and this error hardly moves the peak
 _REAL = 0.05  # of a pole's size: with a smaller imaginary part, a pair reads as two lags
-_FINDING_TITLES = {
-    "dead-band": "Dead band",
-    "slow-valve": "Slow valve",
-    "split-gain": "Split gain",
-    "periodic-upset": "Periodic upset",
-    "ripple": "Ripple",
-    "wandering-load": "Wandering load",
-    "unstable-plant": "Unstable plant",
-    "resonance": "Resonance",
-    "noisy-output": "Noisy output",
-}
 _RIVALS = ("ziegler-nichols", "simc", "amigo")  # the rules that an engineer is likeliest to know
 _BRIEF_COLUMNS = (0, 1, 2, 3, 4, 8, 11, 12)
 _COMPARISON_HEAD = (
@@ -76,7 +66,7 @@ def _setting(value: float | None, interval: Interval | None, unit: str = "") -> 
 
 def findings(result: Result) -> Rows:
     """Title and text."""
-    return [(_FINDING_TITLES.get(f.code, f.code), f.text) for f in result.findings]
+    return [(WORDINGS.get(f.code, [f.code])[0], f.text) for f in result.findings]
 
 
 def other_test(result: Result) -> Rows:

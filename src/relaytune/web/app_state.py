@@ -10,7 +10,7 @@ from typing import Any
 from aiohttp import web
 
 from relaytune import fence
-from relaytune.errors import Invalid, RelaytuneError, unexpected
+from relaytune.errors import Invalid, RelaytuneError, as_failure
 from relaytune.views.verdict import verdict
 from relaytune.web.job_queue import JobQueue
 from relaytune.web.journals import present_verdict
@@ -90,7 +90,7 @@ def route(app: AppState, method: str, path: str, screen: Screen) -> web.RouteDef
             status = 403 if isinstance(error, fence.Outside) else status
             part = "HX-Request" in request.headers or method != "GET"
             template = "problem.html" if part else "refusal.html"
-            response = app.page(template, status, message=unexpected(error)[1])
+            response = app.page(template, status, message=str(as_failure(error)))
             if part and method == "POST":
                 response.headers.update({"HX-Retarget": "next .answer", "HX-Reswap": "innerHTML"})
             return response

@@ -12,15 +12,13 @@ from relaytune import fence
 from relaytune.config.file import make_driver, read_tables
 from relaytune.config.groups import Site
 from relaytune.config.loop import Config
-from relaytune.config.site import is_a_site, parse_loop_or_site
+from relaytune.config.site import is_a_site, parse_site
 from relaytune.driver import Driver
 from relaytune.errors import Invalid, RelaytuneError
-from relaytune.jobs.site_stored import present_result
 from relaytune.runtime.link import Source
+from relaytune.store.folders import open_run
 from relaytune.store.result import Result, single
 from relaytune.store.run_folder import RunFolder
-from relaytune.store.site_folder import SiteFolder
-from relaytune.store.survey import SurveyFolder
 
 LOG_SUFFIXES = (".csv", ".tsv", ".txt", ".dat", ".log", ".xlsx", ".xlsm", ".xls", ".xlsb", ".ods")
 # A home folder would take minutes to search.
@@ -132,16 +130,18 @@ def _is_ours(path: Path) -> bool:
 def describe(path: Path) -> Described:
     tables: dict[str, Any] = {}
     try:
-        loaded = parse_loop_or_site(tables := read_tables(path), path)
-        if isinstance(loaded, Config):
-            make_driver(loaded)  # its library may be missing
+        loaded = parse_site(tables := read_tables(path), path)
+        for config in loaded.loops.values():
+            make_driver(config)  # its library may be missing
     except RelaytuneError as error:
         if not is_a_site(tables):
             return Described(path, path.name, [LoopFile(path, path.name, problem=str(error))])
         loops = [LoopFile(file, file.name, site=path) for file in member_files(tables, path)]
         return Described(path, path.name, loops, True, problem=str(error))
-    if isinstance(loaded, Config):
-        return Described(path, loaded.loop.name, [LoopFile(path, loaded.loop.name, loaded)])
+    if loaded.single:
+        return Described(
+            path, loaded.name, [LoopFile(path, loaded.name, loaded.loops[loaded.name])]
+        )
     members = zip(member_files(tables, path), loaded.loops.items(), strict=True)
     loops = [LoopFile(file, name, config, site=path) for file, (name, config) in members]
     return Described(path, loaded.name, loops, True, loaded)
@@ -156,7 +156,7 @@ def member_files(tables: dict[str, Any], site: Path) -> Iterator[Path]:
 
 def run_folder(path: Path) -> RunFolder:
     """With no link in it that leads outside, since a job may write any of its files."""
-    folder = RunFolder.open(fence.check(path))
+    folder = open_run(fence.check(path))
     for entry in (*folder.path.glob("*"), *folder.path.glob("*/*")):
         fence.check(entry)
     return folder
@@ -165,16 +165,9 @@ def run_folder(path: Path) -> RunFolder:
 @lru_cache(MAX_FOLDERS)
 def _summary(path: Path, _changed: tuple[int, ...]) -> Result:
     try:
-        folder = run_folder(path)
-        if SurveyFolder.holds_a_survey(folder):
-            result: Result = SurveyFolder(path).survey()[0]
-        elif SiteFolder.holds_a_site(folder):
-            result = present_result(SiteFolder(path))
-        else:
-            result = folder.result()
+        return run_folder(path).placed_result()
     except RelaytuneError as error:
-        result = Result(status="invalid", message=str(error))
-    return result.model_copy(update={"folder": str(path)})
+        return Result(folder=str(path)).failed(error)
 
 
 def runs_of(loop: LoopFile, runs: list[Result]) -> list[Result]:

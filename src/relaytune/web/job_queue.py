@@ -6,11 +6,10 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import NamedTuple, TypeVar
 
-from relaytune.errors import Aborted, unexpected
-from relaytune.jobs.job import Job
+from relaytune.client.job import Job
+from relaytune.errors import Aborted, as_failure
 from relaytune.store.result import Result, single
-from relaytune.store.run_folder import RunFolder
-from relaytune.views.report import add_report, revise_report
+from relaytune.views.report import with_report, with_revised_report
 from relaytune.views.terminal import say
 from relaytune.views.verdict import verdict
 from relaytune.web.journals import is_open, key_of
@@ -70,9 +69,11 @@ class JobQueue:
 
     def _refuse_if_busy(self, what: str) -> None:
         if self._closed:
-            raise Aborted("The workbench is closing.")
+            raise Aborted("The workbench is closing.", "busy")
         if self.watched and self.busy:
-            raise Aborted(f"{what} while {self.watched.job.name} is in hand. Wait, or stop it.")
+            raise Aborted(
+                f"{what} while {self.watched.job.name} is in hand. Wait, or stop it.", "busy"
+            )
 
     def _run(self, watched: Watched, back: str) -> None:
         job = watched.job
@@ -81,12 +82,14 @@ class JobQueue:
         try:
             result = job.run()
         except Exception as error:
-            status, message = unexpected(error)
-            result = Result(status=status, message=message)
+            result = Result().failed(as_failure(error))
         text = ""
         try:
             self._note_alarms(job, result)
-            text = outcome(self._server, result, run=self._kept(job, result), back=back)
+            result, run = with_revised_report(job, result), job.revises and job.revises.path
+            if result.folder:
+                result = with_report(run := Path(result.folder), result)
+            text = outcome(self._server, result, run=run, back=back)
         finally:
             words = f"{verdict(result).text}. {result.message}"
             watched.end(result, text or self._server.render("problem.html", message=words))
@@ -100,12 +103,3 @@ class JobQueue:
                 say(ending.message, "bold red")  # the browser may be closed
             elif ending and ending.status == "ok":
                 self._alarms.pop(key, None)
-
-    @staticmethod
-    def _kept(job: Job, result: Result) -> Path | None:
-        """The run that now has the job's result."""
-        revise_report(job, result)
-        if result.folder:
-            add_report(RunFolder(Path(result.folder)), result)
-            return Path(result.folder)
-        return job.revises.path if job.revises else None

@@ -2,7 +2,6 @@
 
 from relaytune.config.file import make_driver
 from relaytune.config.loop import Config
-from relaytune.jobs.experiment import UNFINISHED
 from relaytune.runtime.link import Source
 from relaytune.safety.lock import is_locked, journal_path, left_behind
 from relaytune.store.result import Result, single
@@ -24,7 +23,7 @@ def is_open(key: str) -> bool:
 def present_verdict(run: Result) -> Headline:
     """A stored run calls for a person until it ends, and also after its loop was recovered."""
     devices = [(x, x.device) for x in single(run) if verdict(x).tone == "unsafe"]
-    if any(x.message == UNFINISHED and device and is_held(device.id) for x, device in devices):
+    if any(x.reason == "unfinished" and device and is_held(device.id) for x, device in devices):
         return Headline("aborted", "Not ended, and a run holds its loop")
     if devices and all(x and not (x.pending or is_open(x.id)) for _, x in devices):
         return Headline("aborted", "Ended badly. This computer has no journal open for it now")

@@ -9,8 +9,8 @@ from typing import Any
 
 from aiohttp import web
 
+from relaytune.client.job import Job
 from relaytune.errors import RelaytuneError
-from relaytune.jobs.job import Job
 from relaytune.store.result import Result, SiteResult
 from relaytune.views.report import opening
 from relaytune.views.sheet import sheet_of
@@ -61,7 +61,7 @@ class LivePage:
             try:
                 yield
             except RelaytuneError as error:
-                self._end(Result(status=error.status, message=str(error)))
+                self._end(Result().failed(error))
                 raise
             if result := self._watched.job.result:
                 self._end(result)

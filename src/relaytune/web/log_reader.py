@@ -32,12 +32,14 @@ class LogReader:
             return await asyncio.wrap_future(self._pool.submit(preview, path, selection))
         except BrokenProcessPool:
             self._pool = None
-            raise Aborted(f"{path}: its reader died. If memory ran out, export less.") from None
+            raise Aborted(
+                f"{path}: its reader died. If memory ran out, export less.", "process-died"
+            ) from None
 
     async def command(self, *arguments: str) -> Path:
         """The folder of the run that it made. It ends if the page stops waiting."""
         if self._commands:
-            raise Aborted("Another fit or survey is under way. Wait for it.")
+            raise Aborted("Another fit or survey is under way. Wait for it.", "busy")
         process = subprocess.Popen(  # noqa: ASYNC220 (it starts at once; only its end is long)
             [sys.executable, "-P", "-m", "relaytune", arguments[0], "--json", *arguments[1:]],
             stdin=subprocess.DEVNULL,
@@ -56,10 +58,10 @@ class LogReader:
             result = json.loads(printed)
         except ValueError:
             raise Aborted(
-                "It died before it had a result. If memory ran out, export less."
+                "It died before it had a result. If memory ran out, export less.", "process-died"
             ) from None
         if not result["folder"]:
-            raise Aborted(result["message"])
+            raise Aborted(result["message"], "invalid-input")
         return Path(result["folder"])
 
     def close(self) -> None:

@@ -8,10 +8,9 @@ from typing import Any
 from relaytune.config.loop import Config
 from relaytune.config.site import load_site
 from relaytune.errors import Invalid
-from relaytune.jobs.site_stored import present_result
+from relaytune.store.folders import open_run, site_around
 from relaytune.store.result import Result, SiteResult, single
 from relaytune.store.run_folder import RunFolder
-from relaytune.store.site_folder import SiteFolder
 from relaytune.web.folder import FolderContents, run_folder
 
 
@@ -34,24 +33,19 @@ class RunTarget:
     @property
     def stamp(self) -> str:
         """It changes when `apply` designs the run again, which an open page would not show."""
-        folder = RunFolder(self.own)
-        site = SiteFolder.holds_a_site(folder)
-        runs = present_result(SiteFolder(self.own)).loops if site else [folder.result()]
+        runs = single(open_run(self.own).placed_result())
         return str(zlib.crc32(repr([run.settings and run.settings.pid for run in runs]).encode()))
 
 
 def target(folder: RunFolder, found: FolderContents, file: Path | None = None) -> RunTarget:
     """A trial's page acts on the run that it tried, designed as it was tried."""
-    if SiteFolder.holds_a_site(folder):
-        whole = present_result(SiteFolder(folder.path))
-        return RunTarget(folder.path, folder.path, _present_file(folder, whole, found))
-    run = folder.result()
+    run = folder.placed_result()
     file, keys = file or _present_file(folder, run, found), dict(run.tried_with)
     if run.tried:
         if not (tried := folder.locate(run.tried)):
             raise Invalid(f"The run that was tried, {run.tried}, is not in this folder.")
         run = (folder := run_folder(tried)).result()
-    if run.loop and SiteFolder.holds_a_site(site := SiteFolder(folder.path.parent)):
+    if run.loop and (site := site_around(folder.path)):
         names = [run.loop.name, *([run.pair.partner] if run.pair else [])]
         return RunTarget(
             site.path, folder.path, target(run_folder(site.path), found).config, names, keys

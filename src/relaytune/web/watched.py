@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
+from relaytune.client.job import Event, Job
 from relaytune.control.model import Reals
 from relaytune.formatting import duration, number
-from relaytune.jobs.job import Event, Job
 from relaytune.store.result import Result
 from relaytune.views.pages import series
 from relaytune.views.progress import Progress
@@ -40,11 +40,11 @@ class Watched:
     def _note(self, event: Event) -> None:
         if event["event"] in ("proposal", "result"):
             return
-        loop = self.loops[event.get("loop") or next(iter(self.loops))]
+        loop = self.loops[event["loop"]]
         loop.progress.note(event)
         if event["event"] == "ended":
             loop.ending = event["status"], event["message"] or "done"
-        elif event["event"] == "sample" and self.job.simulated and not self.job.stop.reason:
+        elif event["event"] == "sample" and self.job.simulated and not self.job.stop.error:
             count = len(loop.progress.rows)
             time.sleep(_PACE * min(1.0, (_PACED / count) ** 2) / len(self.loops))
 
@@ -56,9 +56,9 @@ class Watched:
         going = [loop.progress for loop in self.loops.values() if not loop.ending]
         if silent := [p.silent_since for p in going if p.silent_since]:
             long = f"{time.monotonic() - min(silent):.0f} s"
-            heard = ". Stopping, and trying to put the loop back" * bool(self.job.stop.reason)
+            heard = ". Stopping, and trying to put the loop back" * bool(self.job.stop.error)
             return "unsafe", f"The link is lost: the device has not answered for {long}{heard}"
-        if self.job.stop.reason:
+        if self.job.stop.error:
             return "aborted", "Stopping, and putting the loop back"
         if self.job.proposal:
             return "aborted", "Waiting for a confirmation"
@@ -77,7 +77,7 @@ class Watched:
             "job": self.id,
             "tone": tone,
             "phase": phase,
-            "proposal": None if ended or self.job.stop.reason else self.job.proposal,
+            "proposal": None if ended or self.job.stop.error else self.job.proposal,
             "loops": loops,
             "ended": ended,
             "outcome": self.outcome if ended else "",

@@ -23,10 +23,10 @@ def serve(server: Server, stop: Stop) -> dict[str, str]:
     routes = [route(app, *each) for each in (*screens, ("GET", "/asset", _asset))]
     with server.serving([*routes, *live_routes(lambda: app.jobs.watched)]):
         try:
-            while not stop.reason:
+            while not stop.error:
                 time.sleep(_POLL)
         finally:
-            app.jobs.close(stop.reason or "The workbench failed.")
+            app.jobs.close(str(stop.error or "The workbench failed."))
             time.sleep(3 * _POLL * bool(app.jobs.watched))  # an open page learns the outcome
             app.logs.close()
     return app.jobs.unsafe()

@@ -30,8 +30,8 @@ class Stopped:
         self._stop = stop
 
     def check(self, tick: Tick) -> None:
-        if self._stop.reason:
-            raise Alarm(Event.STOP, self._stop.reason)
+        if error := self._stop.error:
+            raise Alarm(Event.STOP, str(error), error.reason)
 
 
 class Timeout:

@@ -7,9 +7,14 @@ from typing import Any, cast, get_args
 from aiohttp import web
 
 from relaytune import fence
+from relaytune.client.job import Job
+from relaytune.config.site import load_site
 from relaytune.errors import Invalid
-from relaytune.jobs import choose
-from relaytune.jobs.job import Job
+from relaytune.jobs.apply import apply_job
+from relaytune.jobs.recover import RecoverJob
+from relaytune.jobs.rollback import rollback_job
+from relaytune.jobs.tune import tune_job
+from relaytune.jobs.verify import verify_job
 from relaytune.safety.recovery import Way
 from relaytune.web.app_state import AppState, Ask, Routes
 from relaytune.web.folder import contents, run_folder
@@ -36,14 +41,14 @@ def _loops(ask: Ask) -> list[str] | None:
 def tune(app: AppState, ask: Ask) -> web.Response:
     file, loops, keys = ask.path("file"), _loops(ask), _keys(ask, "controller", "ms")
     back = app.link("/loop", file=file, loop=loops[0] if loops and len(loops) == 1 else None)
-    return _start(app, "Tuning", lambda: choose.tune_job(file, loops, keys, ask["method"]), back)
+    return _start(app, "Tuning", lambda: tune_job(file, loops, keys, ask["method"]), back)
 
 
 def recover(app: AppState, ask: Ask) -> web.Response:
     if ask["way"] not in get_args(Way):
         raise Invalid("Choose how the loop is to be put back.")
     file, loops, way = ask.path("file"), _loops(ask), cast(Way, ask["way"])
-    return _start(app, "Recovering", lambda: choose.recover_job(file, loops, way), app.link("/"))
+    return _start(app, "Recovering", lambda: RecoverJob(load_site(file), loops, way), app.link("/"))
 
 
 def _on_a_run(
@@ -61,21 +66,21 @@ def _on_a_run(
 
 def verify(app: AppState, ask: Ask) -> web.Response:
     def make(aim: RunTarget, keys: dict[str, Any]) -> Job:
-        return choose.verify_job(aim.loop, aim.own, keys=keys)
+        return verify_job(aim.loop, aim.own, keys=keys)
 
     return _on_a_run(app, ask, "Trying settings on", make)
 
 
 def apply(app: AppState, ask: Ask) -> web.Response:
     def make(aim: RunTarget, keys: dict[str, Any]) -> Job:
-        return choose.apply_job(aim.run, aim.config, aim.loops, keys)
+        return apply_job(aim.run, aim.config, aim.loops, keys)
 
     return _on_a_run(app, ask, "Writing settings to", make)
 
 
 def rollback(app: AppState, ask: Ask) -> web.Response:
     def make(aim: RunTarget, _: dict[str, Any]) -> Job:
-        return choose.rollback_job(aim.run, aim.config, aim.loops)
+        return rollback_job(aim.run, aim.config, aim.loops)
 
     return _on_a_run(app, ask, "Rolling back", make)
 

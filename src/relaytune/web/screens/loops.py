@@ -5,9 +5,10 @@ from typing import Any
 
 from aiohttp import web
 
+from relaytune.config.groups import Site
 from relaytune.errors import Aborted, Invalid
 from relaytune.formatting import number
-from relaytune.jobs.check import check
+from relaytune.jobs.check import check_site
 from relaytune.safety.lock import left_behind
 from relaytune.safety.recovery import described
 from relaytune.store.result import PointPart, Result, SiteResult
@@ -92,9 +93,9 @@ def _reading(app: AppState, ask: Ask) -> tuple[LoopFile, Result]:
     if not (loop and (config := loop.config)):
         raise Invalid("Name one loop of the site.")
     try:
-        result = app.jobs.read(lambda: check(config))
+        result = app.jobs.read(lambda: check_site(Site.of(config)))
     except Aborted as error:  # the page then drops the values that it had
-        result = Result(status=error.status, message=str(error))
+        result = Result().failed(error)
     if result.status == "ok":
         app.reached.add(loop.key)
     return loop, result

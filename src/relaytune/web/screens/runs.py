@@ -7,18 +7,18 @@ from typing import Any
 from aiohttp import web
 
 from relaytune import fence
+from relaytune.client.stored_run import earlier_settings
 from relaytune.errors import Invalid
-from relaytune.jobs.apply import earlier_settings
-from relaytune.jobs.site_stored import present_result
 from relaytune.logs.tags import group, same_loop
 from relaytune.store.result import Result, SiteResult
 from relaytune.store.run_folder import RunFolder
 from relaytune.store.site_folder import SiteFolder
 from relaytune.store.survey import SurveyFolder, SurveyResult
 from relaytune.views import survey
+from relaytune.views.next_step import written_since
 from relaytune.views.report import report_of, write_report
 from relaytune.views.sheet import sheet_of
-from relaytune.views.verdict import verdict, written_since
+from relaytune.views.verdict import verdict
 from relaytune.web.app_state import AppState, Ask, Routes
 from relaytune.web.folder import contents, run_folder, runs_of
 from relaytune.web.journals import present_verdict
@@ -47,17 +47,17 @@ def page(app: AppState, ask: Ask) -> web.Response:
     folder, found = run_folder(ask.path("path")), contents()
     loops = [loop for loop in found.loops() if loop.config]
     shared: dict[str, Any] = {"path": folder.path}
-    if SurveyFolder.holds_a_survey(folder):
+    if isinstance(folder, SurveyFolder):
         known = {same_loop(loop.name): loop for loop in loops}
-        parts = survey.survey_of(SurveyFolder(folder.path)) | shared
+        parts = survey.survey_of(folder) | shared
         return app.page(
             "survey_page.html",
             loop_called=lambda name: known.get(same_loop(name)),
             is_here=lambda file: fence.holds(Path(file)) and Path(file).is_file(),
             **parts,
         )
-    if SiteFolder.holds_a_site(folder):
-        site = present_result(SiteFolder(folder.path))
+    if isinstance(folder, SiteFolder):
+        site = folder.placed_result()
         can = {
             "apply": any(map(_can_be_written, site.loops)),
             "rollback": any(map(earlier_settings, site.loops)),
@@ -116,7 +116,7 @@ def download(_: AppState, ask: Ask) -> web.Response:
     """As a file to keep, so that its scripts never run with the workbench's token."""
     folder, name = run_folder(ask.path("path")), "sheet.csv" if ask["csv"] else "report.html"
     try:
-        write_report(folder)
+        write_report(folder.path)
         data = (folder.path / name).read_bytes()
     except OSError as error:
         raise Invalid(f"{folder.path / name}: cannot be written ({error.strerror}).") from None

@@ -8,7 +8,7 @@ from aiohttp import web
 
 from relaytune.config.file import read_tables, tables_of
 from relaytune.config.loop import Config
-from relaytune.config.site import is_a_site, loop_of_a_site, parse_loop_or_site
+from relaytune.config.site import is_a_site, loop_of_a_site, parse_site
 from relaytune.errors import Invalid, RelaytuneError
 from relaytune.points import POINTS
 from relaytune.web import editing
@@ -35,8 +35,8 @@ class _Draft:
         self.groups = site_form(tables) if self.is_site else loop_form(tables, defaults.get("kind"))
         if self.site:
             self.config = loop_of_a_site(tables, self.file, defaults, self.site)
-        elif isinstance(loaded := parse_loop_or_site(tables, self.file), Config):
-            self.config = loaded
+        elif (loaded := parse_site(tables, self.file)).single:
+            self.config = loaded.loops[loaded.name]
 
 
 def _defaults(site: Path | None) -> dict[str, Any]:

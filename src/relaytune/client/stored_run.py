@@ -1,0 +1,109 @@
+"""What `apply`, `rollback` and `verify` share: an earlier run, held against the loop as it is now."""
+
+from collections.abc import Callable
+from pathlib import Path
+
+from relaytune.client.loop_client import LoopClient
+from relaytune.config.file import load_config, make_driver, overridden
+from relaytune.config.loop import Config
+from relaytune.config.site import load_site
+from relaytune.errors import Invalid
+from relaytune.formatting import quoted
+from relaytune.points import Values
+from relaytune.runtime.link import Source
+from relaytune.runtime.messages import Proposal
+from relaytune.safety.gate import Change, EarlierSettings, check_same_loop, check_same_meaning
+from relaytune.store.folders import open_run, site_around
+from relaytune.store.result import ChangePart, Result, time_stamp
+from relaytune.store.run_folder import RunFolder
+from relaytune.store.site_folder import SiteFolder
+
+
+def open_whole(path: Path, config: Path | None) -> tuple[RunFolder, Callable[[str], Config | None]]:
+    """The run, and a function that gives a loop's config from the user's file, if there is one.
+
+    Raises Invalid for the folder of a site's loop whose settings depend on another's.
+    """
+    folder, site = open_run(path), site_around(path)
+    if not isinstance(folder, SiteFolder):
+        name, run = next(iter(folder.members())), folder.result()
+        others = [run.pair.partner] if run.pair else []
+        if site and any(member.path.samefile(folder.path) for member in site.members().values()):
+            others += [other for other in site.site.with_relatives([name]) if other != name]
+        if others:
+            raise Invalid(
+                f"The settings of {name} go together with those of {' and '.join(others)}. Give the "
+                f"site's folder, {quoted(str(folder.path.absolute().parent))}, and pick loops with `--loop`."
+            )
+        return folder, lambda _: load_config(config) if config else None
+    given = load_site(config) if config else None
+
+    def own(name: str) -> Config | None:
+        if given and (given.single or name not in given.loops):
+            raise Invalid(f"{config}: is no site's file with a loop {name}. Give that.")
+        return given.as_held(name) if given else None
+
+    return folder, own
+
+
+def config_for(folder: RunFolder, run: Result, config: Config | None) -> Config:
+    """The given config or else the run's own, once it is known to mean what the run's did."""
+    config = config or folder.config(to_write=True)
+    if config is None:
+        raise Invalid(f"{folder.path} was fitted from a log. Name the loop with `--config`.")
+    if run.device:
+        check_same_loop(Source(config, make_driver(config)), str(folder.path), run.device.id)
+        check_meaning(folder, run, config.as_read(run.device.traits), "config")
+    if run.method == "setpoint" and not config.stays_in_auto:  # as after `tune --method setpoint`
+        return overridden(config, "experiment", {"method": "setpoint"})
+    return config
+
+
+def check_meaning(folder: RunFolder, run: Result, config: Config, of: str = "block") -> None:
+    if run.device:
+        check_same_meaning(config, str(folder.path), run.device.meaning or {}, of)
+
+
+def earlier_settings(run: Result) -> EarlierSettings | None:
+    """None unless the run has written its settings, or was killed as it did so."""
+    device = run.device
+    written = [device.new if run.written else None, device.pending] if device else []
+    if not (device and device.old and any(written)):
+        return None
+    return EarlierSettings(
+        device.old, tuple(filter(None, written)), run.model.plant if run.model else None
+    )
+
+
+def change(before: Values, after: Values, *, rollback: bool) -> ChangePart:
+    return ChangePart(time=time_stamp(), rollback=rollback, before=before, after=after)
+
+
+def note_rollback(folder: RunFolder, run: Result, left: object = None) -> list[str]:
+    """Store that the run's settings were taken out. Returns a warning if that fails."""
+    device = run.device
+    assert device and device.old
+    undone = change(device.new or device.pending or {}, device.old, rollback=True)
+    device = device.but(pending=None, left=left, changes=[*run.changes, undone])
+    return folder.keep_result(run.but(written=False, device=device))
+
+
+class WritingLoop(LoopClient):
+    """The client of a loop that gets a stored run's settings, or the ones from before that run."""
+
+    def __init__(self, config: Config, task: Change, source: RunFolder, run: Result) -> None:
+        if not config.settings:
+            raise Invalid("There is nowhere to write: the config has no `driver.points.p` and `i`.")
+        super().__init__(config, task, None, source.log)
+        self.source, self.stored = source, run
+
+    def adopt(self, proposal: Proposal) -> None:
+        super().adopt(proposal)
+        check_meaning(self.source, self.stored, self.config)
+
+    def finish(self) -> Result:
+        result = self.result(kept := self.outcome.kept)
+        if not (kept and result.device):
+            return result
+        made = change(self.old, kept, rollback=isinstance(self.order.task, EarlierSettings))
+        return result.but(written=True, device=result.device.but(changes=[made]))

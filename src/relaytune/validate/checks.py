@@ -1,0 +1,336 @@
+"""The table of checks: every ground on which a model, or the settings from it, are refused.
+
+The first row that fails decides, and gives the reason code and the message. So a row that names
+a cause stands before a row that would see only its effect. A stricter limit passes fewer bad
+settings, and refuses more usable tests. CONTRIBUTING.md says how to add a row.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from relaytune.control.margins import could_hold
+from relaytune.formatting import duration, number
+from relaytune.identify.fit import MIN_SAMPLES
+from relaytune.identify.trace import Excitation, Trace
+from relaytune.validate.check import Check, During, Limit, Refusal, never
+from relaytune.validate.controller import ControllerCase, SettingsCase
+from relaytune.validate.model import CLEAR_SETPOINT, MAX_DISTURBANCE, ModelCase
+from relaytune.validate.several import PairCase, StretchesCase
+from relaytune.validate.trial import TrialCase
+
+MANUAL_TEST, AUTO_TEST, TRIAL, LOG = Excitation
+ANY = Excitation.ANY
+SIGN_AGREEMENT, MAX_UNSEEN, _MAX_MISFIT = 0.95, 0.25, 0.2
+_QUIET = "{larger moves}, or when the plant is quiet."
+_EXCITE = "Log three setpoint steps or more, or log steps of the output in manual."
+
+
+def _on_bound(code: str, parameter: str, problem: str, remedy: str) -> Check[ModelCase]:
+    limit = never("A parameter at the end of its range was not measured.")
+    return Check(
+        code, ModelCase, ANY, lambda c: c.fit.on_bound == parameter, limit, problem, remedy
+    )
+
+
+def _rough(value: float) -> str:
+    return number(value, digits=2)
+
+
+def _cost_and_causes(case: ModelCase, cost: float) -> str:
+    fit, text = case.fit, "No settings are safe on all the models that fit the data."
+    if math.isfinite(cost):
+        text = (
+            f"Settings that are safe on all the models that fit give {_rough(cost)} times the IAE."
+        )
+    if fit.signal < 2 * fit.noise:
+        text += f" The response is {_rough(fit.signal)}, and the noise {_rough(fit.noise)}, rms."
+    if band := fit.fault("dead-band"):
+        text += f" The valve's dead band of {_rough(band)} needs moves of {math.ceil(2 * band)} or more."
+    return text + " An unmeasured disturbance moved the PV too." * fit.randomly_disturbed
+
+
+def _estimated_output(case: ModelCase, _: float) -> str:
+    free = case.without_initial_output
+    assert free
+    seen = free.trace.initial_output if free.earlier_output is None else free.earlier_output
+    return f"They fit as well with {number(seen, digits=3)} as with {number(case.fit.trace.initial_output)}, and that gives another model."
+
+
+def _unstable_under_calm_settings(case: ModelCase) -> bool | None:
+    pid = case.conditions.calm_under
+    return not could_hold(case.fit.model, pid, case.scan) if pid else None
+
+
+def _thin_margins(case: TrialCase) -> float | None:
+    """Only for typed settings. A run's settings have passed the gate on its model."""
+    found, allowed = case.margins, max(3.0, 1.002 * (case.config.design.ms + 0.5))
+    return found.peak / allowed if found and case.test_length is None else None
+
+
+# fmt: off
+CHECKS: tuple[Check[Any], ...] = (
+    # Before the fit.
+    Check(
+        "output-still", Trace, ANY, lambda trace: len(trace.moves[0]),
+        Limit("The PV's response to the output is what is fitted.", low=0),
+        "The output never moved.",
+        "If a log begins at the step, give the output before it with `--initial-output`. "
+        "Otherwise put the loop in manual, step the output by 5 to 10 %, and log until the PV settles.",
+        lambda trace, _: f"It is {number(trace.initial_output)} in every row.",
+    ),
+    Check(
+        "pv-still", Trace, ANY, lambda trace: len(np.unique(trace.samples[1])),
+        Limit("A PV with one value holds no response.", low=1),
+        "The PV never moved.", "Check that the right column or point is the PV. {larger moves}.",
+    ),
+    Check(
+        "too-few-samples", Trace, ANY, lambda trace: len(trace.samples[0]),
+        Limit("The richest model has nearly this many parameters.", low=MIN_SAMPLES - 1),
+        "The record has too few samples.", "Record for longer, or sample faster.",
+        lambda _, count: f"It has {count}, and a fit needs {MIN_SAMPLES}.",
+    ),
+    # What a log can show.
+    Check(
+        "wrong-initial-output", ModelCase, LOG, lambda c: c.support_for_initial_output,
+        Limit("Twice the log of the odds: 10 is about 150 to 1.", low=10),
+        "The log's rows do not support the given initial output.",
+        "Correct `--initial-output`, or leave it out.", _estimated_output,
+    ),
+    Check(
+        "not-excited", ModelCase, LOG, lambda c: c.unexcited,
+        never("Without excitation, a fit in closed loop finds the controller's inverse."),
+        "The loop was in auto and nothing excited it, so the log shows only the controller.", _EXCITE,
+    ),
+    Check(
+        "disturbance-dominates", ModelCase, LOG, lambda c: c.disturbance_share,
+        Limit("In auto the output responds to a disturbance, which biases the fit.", high=MAX_DISTURBANCE),
+        "The loop seems to have been in auto, and disturbances moved the PV about as much as the "
+        "output did.", _EXCITE,
+    ),
+    Check(
+        "record-too-short", ModelCase, LOG,
+        lambda c: c.fit.trace.is_one_bump and c.fit.misfit < _MAX_MISFIT
+        and c.fit.on_bound != "dead_time" and c.ends_too_early,
+        never("The gain needs one time constant of the response, or a long straight ramp."),
+        "The record ends too early to show the gain.", "Log until the PV has settled.",
+        lambda c, _: f"The PV is still moving {duration(max(c.seen_after_step, 0))} after it began.",
+    ),
+    # The controller, where the loop was closed.
+    Check(
+        "controller-action", ControllerCase, AUTO_TEST | TRIAL, lambda c: bool(c.wrong_action),
+        never("The gate trusts `controller.action`."),
+        "The controller's action is not what `controller.action` says.", "Correct that key.",
+        lambda c, _: c.wrong_action, During.END,
+    ),
+    Check(
+        "controller-differs", ControllerCase, AUTO_TEST | TRIAL, lambda c: bool(c.difference),
+        never("New settings would be misread in the same way."),
+        "The controller does not do what `[controller]` and its settings say.",
+        "Check `[controller]`, the two ranges and the points `p` and `i` against the controller's "
+        "manual. Check that the block has no filter, gap or gain schedule.",
+        lambda c, _: c.difference, During.END,
+    ),
+    # The fit.
+    Check(
+        "lost-in-noise", ModelCase, ANY, lambda c: c.fit.signal / (c.fit.rms_error or 1e-300),
+        Limit("The limit is under 1 because noise averages out.", low=0.7),
+        "The PV's response is lost in the noise.", "{larger moves}.",
+        lambda c, _: f"The response is {_rough(c.fit.signal)}, and the fit's error "
+        f"{_rough(c.fit.rms_error)}, rms.",
+    ),
+    _on_bound(
+        "dead-time-too-long", "dead_time", "The fit needs a dead time nearly as long as the record.",
+        "Check that the right columns or points are the PV and the output, or test for longer.",
+    ),
+    _on_bound(
+        "unstable-too-fast", "growth",
+        "The plant is open-loop unstable, and too fast for this sample time.", "Sample faster.",
+    ),
+    _on_bound(
+        "double-integrator", "lag", "The PV accelerates through the whole record, as a double integrator's does.",
+        "Test for longer, or close an inner loop on the PV's rate of change.",
+    ),
+    _on_bound(
+        "undamped", "damping", "The plant has a resonance whose damping is too small to measure.",
+        "Damp the resonance, or test for longer.",
+    ),
+    _on_bound(
+        "dead-band-too-wide", "band", "The valve's dead band takes nearly all of each move.",
+        "{larger moves}, or have the valve serviced.",
+    ),
+    _on_bound(
+        "valve-too-slow", "stroke", "The valve never caught up with the output.", "Check its actuator.",
+    ),
+    _on_bound(
+        "gain-varies", "curve", "The gain changes too much within the moves.", "Test again with smaller moves.",
+    ),
+    _on_bound(
+        "valve-on-stop", "ratio", "The output has almost no effect over part of its moves.",
+        "A valve may be on its stop. Narrow `output.limits`, or test at another working point.",
+    ),
+    Check(
+        "dead-band-unmeasured", ModelCase, ANY,
+        lambda c: bool(c.fit.fault("dead-band")) and not c.fit.shows_the_valve,
+        never("Between two levels, a dead band looks like a lower gain."),
+        "The valve has a dead band, and moves of one size cannot separate it from the plant's gain.",
+        "Use the method `auto`, or log steps of three sizes in both directions.",
+    ),
+    Check(
+        "setpoint-too-small", ModelCase, ANY, lambda c: c.fit.instrumented and c.fit.instrumented.t_statistic,
+        Limit("In auto, only the setpoint's moves separate plant and controller.", low=CLEAR_SETPOINT),
+        "The PV's response to the setpoint is lost among the disturbances.", _QUIET,
+    ),
+    Check(
+        "misses-setpoint-response", ModelCase, ANY, lambda c: c.fit.instrumented and c.fit.instrumented.error,
+        Limit("No disturbance can bias the response to the setpoint.", high=0.2),
+        "The model does not predict the PV's response to the setpoint.", _QUIET,
+        lambda _, error: f"Its error is {error:.0%}, so it has taken a disturbance for the plant.",
+    ),
+    Check(
+        "step-too-small", ModelCase, ANY,
+        lambda c: c.fit.t_statistic if c.fit.one_move and c.fit.randomly_disturbed else None,
+        Limit("The best-timed stretch of a random walk reaches a t-statistic of 14.", low=20),
+        "Disturbances move the PV nearly as far as the one step did.",
+        "Make a larger step, or several steps in both directions.",
+    ),
+    Check(
+        "inverse-or-disturbance", ModelCase, ANY, lambda c: c.one_inverse_step and c.fit.randomly_disturbed,
+        never("The two explanations give opposite actions."),
+        "The PV moved one way and then the other. One step cannot show whether that is an inverse "
+        "response or a disturbance.", "Step the output back too.",
+    ),
+    Check(
+        "poor-fit", ModelCase, ANY, lambda c: c.fit.misfit,
+        Limit("The uncertainty of a model that fits worse means little.", high=_MAX_MISFIT),
+        "The model does not fit the data. Something else moved the PV, or the valve sticks.", _QUIET,
+        lambda _, misfit: f"Beyond the noise, the error is {misfit:.0%} of the response.",
+    ),
+    Check(
+        "sign-uncertain", ModelCase, ANY, lambda c: c.sign_agreement,
+        Limit("The wrong action makes the loop unstable.", low=SIGN_AGREEMENT),
+        "The data do not show whether the PV rises or falls with the output.", _QUIET,
+    ),
+    # The settings that the model allows.
+    Check(
+        "not-controllable", ModelCase, ANY, lambda c: bool(c.robustness.obstacle),
+        never("There are no settings to give."), "No settings can control the fitted model.",
+        "Try `--controller pid`, a higher `--max-output-noise`, or a faster scan.",
+        lambda c, _: f"The design fails because {c.robustness.obstacle}.",
+    ),
+    Check(
+        "too-uncertain", ModelCase, ANY, lambda c: c.robustness.cost if c.robustness.holds else math.inf,
+        Limit("Settings that give up more disturbance IAE are a guess.", high=5),
+        "The model is too uncertain.", _QUIET, _cost_and_causes,
+    ),
+    Check(
+        "margins-uncertain", ModelCase, ANY, lambda c: c.robustness.spread if c.fit.instrumented else None,
+        Limit("In auto, so vague a model may describe the disturbances.", high=30),
+        "The models that fit the data disagree widely about the loop's margins.", _QUIET,
+    ),
+    # The model against the controller that ran the loop.
+    Check(
+        "controller-inverse", ModelCase, AUTO_TEST, lambda c: c.return_difference,
+        Limit("A loop that rings has so small a |1 + L| only in a narrow band.", low=0.35),
+        "The model is only the inverse of the controller, because disturbances hid the setpoint's moves.",
+        _QUIET,
+    ),
+    Check(
+        "contradicts-controller", ModelCase, AUTO_TEST | LOG, lambda c: c.unstable_as_seen,
+        never("The loop came through the record, so its controller could hold it."),
+        "The controller that ran the loop would be unstable on the model, so the model is wrong.",
+        "The valve may stick, or something else may move the PV. Test or log a few steps in manual.",
+    ),
+    Check(
+        "sampled-too-slowly", ModelCase, AUTO_TEST, lambda c: c.unseen_time,
+        Limit("With under four samples in Pu, unseen moves outweigh the dead time.", high=MAX_UNSEEN),
+        "The controller moved its output too often between the samples for so fast a plant.",
+        "Shorten `loop.sample_time`, or mend the link or the computer that cannot keep to it.",
+        lambda c, _: f"The samples came about {duration(c.fit.trace.usual_gap, 2)} apart.", During.END,
+    ),
+    Check(
+        "contradicts-settings", ModelCase, MANUAL_TEST, _unstable_under_calm_settings,
+        never("The loop was seen at rest under these settings."),
+        "The device's settings are clearly unstable on the model, but the loop was steady under them in auto.",
+        "Check that `[controller]` says how the device means its settings. {larger moves}. This "
+        "check is skipped for a loop that is found in manual.", during=During.IGNORE,
+    ),
+    Check(
+        "controller-ambiguous", SettingsCase, AUTO_TEST, lambda c: bool(c.harmful_key),
+        never("The other meaning would give an Ms over 3."),
+        "The test cannot rule out another meaning of the controller's settings, under which the "
+        "new ones would make the loop oscillate.",
+        "Check that key in the controller's manual before you apply the settings.",
+        lambda c, _: f"The data also fit {c.harmful_key}.",
+    ),
+    # Two loops that interact, once each one's own model has passed.
+    Check(
+        "wrong-pairing", PairCase, ANY, lambda c: c.highest_relative_gain,
+        Limit("The other pairing's relative gain is 1 minus this one.", low=0.5),
+        "The pairing is wrong.", "Swap the outputs of the two loops.", lambda c, _: c.other_pairing, During.END,
+    ),
+    Check(
+        "interaction-uncertain", PairCase, ANY, lambda c: c.cost,
+        Limit("Settings that give up more disturbance IAE are a guess.", high=2),
+        "It is too uncertain how the two loops act on each other.", _QUIET,
+    ),
+    # The stretches of a routine record, in a survey.
+    Check(
+        "too-few-stretches", StretchesCase, LOG, lambda c: len(c.found),
+        Limit("No test will try these settings, so a second stretch must agree.", low=1),
+        "Fewer than two stretches with moves gave a model.", "For settings, run `relaytune tune`.",
+    ),
+    Check(
+        "stretches-disagree", StretchesCase, LOG, lambda c: max(min(c.worst_peaks) / 1.6, c.ratio / 1.5),
+        Limit("One set must keep Ms 1.6 on all, and the gains must be within 1.5 times.", high=1),
+        "The models of the stretches disagree.", "For settings, run `relaytune tune`.",
+    ),
+    # A trial. The limits are loose, because settings for disturbances overshoot a setpoint step.
+    Check(
+        "trial-overshoots", TrialCase, TRIAL, lambda c: c.overshoot - c.blur,
+        Limit("A fraction of the step, beyond what noise explains.", high=0.7),
+        "The loop oscillates, with a large overshoot.", "Try again with calmer settings.",
+        lambda c, _: f"It was {c.overshoot:.0%}.{c.which_setting(oscillates=True)}",
+    ),
+    Check(
+        "trial-oscillates", TrialCase, TRIAL,
+        lambda c: c.undershoot - max(0.4 * c.overshoot, 0.15 + c.blur),
+        Limit("The undershoot must be under 40 % of the overshoot, or 15 % of the step.", high=0),
+        "The loop oscillates.", "Try again with calmer settings.",
+        lambda c, _: f"The PV fell back by {c.undershoot:.0%} of the step.{c.which_setting(oscillates=True)}",
+    ),
+    Check(
+        "trial-not-settled", TrialCase, TRIAL, lambda c: c.final_error - c.blur_of_mean,
+        Limit("A fraction of the step, beyond what noise explains.", high=0.1),
+        "The PV did not reach the setpoint.",
+        "Check for a limit on the output. If there is none, try faster settings.",
+        lambda c, _: f"{c.final_error:.0%} of the step remained.{c.which_setting(oscillates=False)}",
+    ),
+    Check(
+        "trial-worse-than-predicted", TrialCase, TRIAL, lambda c: c.iae_ratio,
+        Limit("The IAE over the predicted one.", high=1.6),
+        "The loop did worse than predicted, so the model does not hold here.", "Tune it again.",
+        lambda c, ratio: f"The IAE was {ratio:.1f} times as large.{c.which_setting(oscillates=False)}",
+    ),
+    Check(
+        "trial-echo", TrialCase, TRIAL, lambda c: c.late_swing and c.late_swing.repeats,
+        Limit("A disturbance would not come again after the step back.", high=0.5),
+        "The loop settled at first, and then showed an echo, as from a recycle.",
+        "The model has no such echo, so the margins are thinner than it says. Lower the gain.",
+        lambda c, _: f"{c.late_swing}, and again after the step back.",
+    ),
+    Check(
+        "trial-thin-margins", TrialCase, TRIAL, _thin_margins,
+        Limit("Ms and Mt may be 3, or 0.5 over `design.ms`.", high=1),
+        "The margins are thin on the model that the trial shows.", "Lower the gain.",
+        lambda c, _: f"Ms is {c.margins.ms:.2f} and Mt is {c.margins.mt:.2f}." if c.margins else "",
+    ),
+)
+# fmt: on
+
+
+def first_refusal(kind: Excitation, *subjects: object) -> Refusal | None:
+    """Hold each subject against its rows of the table. None if all pass."""
+    rows = (check for check in CHECKS if kind in check.records)
+    return next(filter(None, (row.refusal(subject) for row in rows for subject in subjects)), None)

@@ -1,0 +1,236 @@
+"""The measures of an identified model that the checks use."""
+
+import math
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from relaytune.config.loop import Config
+from relaytune.control.margins import could_hold
+from relaytune.control.model import DesignError, Reals, decay_time
+from relaytune.control.pid import Pid, Scan
+from relaytune.control.uncertainty import QUANTILES
+from relaytune.identify.feedback import Feedback, feedback, moves_like_a_controller
+from relaytune.identify.fit import identify
+from relaytune.identify.identification import Identification
+from relaytune.identify.trace import Excitation
+from relaytune.points import Values
+from relaytune.tuning.optimal import Designer, OutOfReach, Specification, with_headroom
+from relaytune.tuning.requirements import Requirements
+from relaytune.validate.controller import ControllerCase, compare_controller
+
+CLEAR_SETPOINT = 7.0  # the t-statistic at which a model that is wrong by half would be noticed
+# A test is long enough when the 90 % intervals of Ms and of Ku are within these fractions.
+_MS_WIDTH, _KU_WIDTH = 0.04, 0.045
+# With a fault, Ku may never be known well. The settings depend on Ms alone.
+_KU_WIDTH_WITH_FAULT, _MAX_KU_SPREAD_WITH_FAULT = 0.08, 2.0
+
+_SAME_PLANT = 0.3  # two models whose responses differ by less than this fraction
+_MAX_COUNTED = 1000  # rows of a log. Further ones are seldom independent
+# The fraction of the output's changes that a regression on the error leaves unexplained.
+_CLEAR_FEEDBACK, _SOME_FEEDBACK = 0.7, 0.95
+_STILL_SETPOINT = 0.2  # the setpoint's standard deviation over the PV's
+MAX_DISTURBANCE = 0.5  # the disturbance's standard deviation over the PV's
+_MIN_STEPS = 3  # of the setpoint. With fewer, a sticky valve can pass for a dead time
+_APART = 5  # samples. Closer changes of the setpoint are one step, typed in parts or ramped
+_CLEAR_DEAD_TIME = 1.5  # samples. The inverse of a controller has no dead time
+_RAMP = 8  # dead times and lags of a straight ramp that show an integrator
+_PER_DECADE = 40  # frequencies
+
+
+@dataclass(frozen=True, eq=False)
+class Conditions:
+    """What is known of a record besides its samples."""
+
+    requirements: Requirements
+    config: Config | None = None  # None for a log
+    held: Values = field(default_factory=dict)  # the device's settings during the record
+    calm_under: Pid | None = None  # those settings, if the loop was seen at rest in auto
+    logged_setpoint: Reals | None = None  # in each row of a log
+
+
+class Robustness(NamedTuple):
+    """What the model's uncertainty does to the optimal settings."""
+
+    kc: float = 0.0  # of the best settings for the fitted model. 0 if there are none
+    spread: float = math.inf  # of Ms over the likely models, over the spread that is wanted
+    cost: float = math.inf  # the disturbance IAE of safe settings, over that of the best ones
+    holds: bool = False  # those safe settings keep the bound on the likely models
+    obstacle: str = ""  # why there are no best settings
+
+
+@dataclass(frozen=True, eq=False)
+class ModelCase:
+    """Each measure is worked out when a check first asks for it."""
+
+    fit: Identification
+    conditions: Conditions
+
+    @property
+    def scan(self) -> Scan:
+        return self.conditions.requirements.scan
+
+    @cached_property
+    def robustness(self) -> Robustness:
+        """At the default Ms, so that the user's choice does not change the test's length."""
+        fit, ms = self.fit, Specification.ms
+        spec = self.conditions.requirements.specification(fit.noise)
+        try:
+            try:
+                best = (
+                    designer := Designer(fit.model, replace(spec, ms=ms), fit.uncertainty)
+                ).best()
+            except OutOfReach as error:  # an unstable or resonant plant may need a higher Ms
+                if error.peak is None:
+                    raise
+                ms = with_headroom(error.peak)
+                best = (
+                    designer := Designer(fit.model, replace(spec, ms=ms), fit.uncertainty)
+                ).best()
+        except DesignError as error:
+            return Robustness(obstacle=str(error))
+        spread = (designer.worst_likely_peak(best) / ms - 1) / _MS_WIDTH
+        try:
+            safe = designer.robust(best)
+        except DesignError:
+            return Robustness()
+        cost = designer.load_iae(safe) / designer.load_iae(best)
+        return Robustness(best.kc, spread, cost, designer.holds_on_likely(safe))
+
+    @cached_property
+    def spread(self) -> float:
+        """The uncertainty of Ms or of Ku, whichever is larger. At 1 or less, a test may end."""
+        fit, ku = self.fit, 0.0
+        if ultimates := fit.uncertainty.ultimates(fit.model, self.scan.period):
+            low, high = np.quantile(np.log(ultimates[0]), QUANTILES)
+            width = float(high - low) / 2
+            faulty = min(width / _KU_WIDTH_WITH_FAULT, _MAX_KU_SPREAD_WITH_FAULT)
+            ku = width / _KU_WIDTH if fit.plain else faulty
+        return max(self.robustness.spread, ku)
+
+    @property
+    def sign_agreement(self) -> float:
+        """The probability of the candidate models whose gain has the fitted model's sign."""
+        candidates = self.fit.uncertainty.candidates
+        return sum(each.weight for each in candidates if each.model.sign == self.fit.model.sign)
+
+    @property
+    def excited_by_setpoint(self) -> bool:
+        return bool(self.fit.instrumented and self.fit.instrumented.t_statistic >= CLEAR_SETPOINT)
+
+    @property
+    def one_inverse_step(self) -> bool:
+        return self.fit.one_move and bool((self.fit.model.zeros.real > 0).any())
+
+    @cached_property
+    def controller(self) -> ControllerCase:
+        """What the controller was seen to do in a test in auto."""
+        config, trace = self.conditions.config, self.fit.trace
+        if config is None or trace.kind is not Excitation.AUTO_TEST:
+            return ControllerCase()
+        return compare_controller(config, self.conditions.held, trace)
+
+    @property
+    def unseen_time(self) -> float:
+        """The time between samples in which the controller moved unseen, over Pu."""
+        period = self.scan.period
+        return (self.fit.trace.usual_gap - period) / self.fit.model.sampled(period).time_scale
+
+    @property
+    def return_difference(self) -> float | None:
+        """The least value that |1 + L| stays under for half a decade, with the controller seen."""
+        if (algorithm := self.controller.algorithm) is None:
+            return None
+        plant = self.fit.model.sampled(self.scan.period)
+        s = 2j * np.pi / plant.time_scale * np.geomspace(1e-3, 10, 4 * _PER_DECADE)
+        loop = plant.filtered(self.scan.pv_filter).at(s) * (algorithm.kc + algorithm.ki / s)
+        windows = np.lib.stride_tricks.sliding_window_view(abs(1 + loop), _PER_DECADE // 2)
+        return float(windows.max(axis=1).min())
+
+    @property
+    def unstable_as_seen(self) -> bool | None:
+        """The controller that the record shows could not have held the model, even in a cycle."""
+        logged, model, scan = self.logged_feedback, self.fit.model, self.scan
+        seen = (
+            logged if logged and logged.unexplained < _CLEAR_FEEDBACK else self.controller.algorithm
+        )
+        if seen is None:
+            return None
+        kc, ki = seen.kc * model.sign, seen.ki * model.sign
+        pid = Pid(abs(kc), abs(kc / ki) if ki > 0 else math.inf)
+        return max(kc, ki) <= 0 or not could_hold(model, pid, scan, may_have_cycled=True)
+
+    @cached_property
+    def logged_feedback(self) -> Feedback | None:
+        """The controller that a log shows. None unless the output moves as a controller's does."""
+        trace = self.fit.trace
+        if trace.kind is not Excitation.LOG or not moves_like_a_controller(trace):
+            return None
+        return feedback(trace, self.conditions.logged_setpoint)
+
+    @property
+    def disturbance_share(self) -> float | None:
+        """Of the PV's standard deviation, in a log in auto that the setpoint did not excite."""
+        if self.logged_feedback is None or self._has_setpoint_steps:
+            return None
+        return self.fit.unforced / float(np.nanstd(self.fit.trace.pv))
+
+    @property
+    def _has_setpoint_steps(self) -> bool:
+        trace = self.fit.trace
+        when = trace.setpoint[0] if trace.setpoint else np.empty(0)
+        steps = (np.diff(when, prepend=-np.inf) > _APART * trace.sample_time).sum()
+        return self.excited_by_setpoint and steps >= _MIN_STEPS
+
+    @property
+    def unexcited(self) -> bool | None:
+        """A log in auto in which the output only responds to the PV."""
+        seen, setpoint, trace = (
+            self.logged_feedback,
+            self.conditions.logged_setpoint,
+            self.fit.trace,
+        )
+        if seen is None:
+            return None
+        if setpoint is None:
+            delayed = self.fit.model.dead_time > _CLEAR_DEAD_TIME * trace.sample_time
+            is_the_plant = delayed and self.robustness.holds
+            return seen.unexplained < _CLEAR_FEEDBACK and not (seen.kicked or is_the_plant)
+        still = np.nanstd(setpoint) < _STILL_SETPOINT * np.nanstd(trace.pv)
+        disturbed = (self.disturbance_share or 0.0) > MAX_DISTURBANCE
+        responds = seen.unexplained < _SOME_FEEDBACK or disturbed
+        return bool(still and responds and not self._has_setpoint_steps)
+
+    @property
+    def seen_after_step(self) -> float:
+        """Seconds from the PV's first response to the end of the record."""
+        trace = self.fit.trace
+        return float(trace.time[-1] - trace.moves[0][0]) - self.fit.model.dead_time
+
+    @property
+    def ends_too_early(self) -> bool:
+        model, lags = self.fit.model, decay_time(self.fit.model)
+        if model.integrating:
+            return self.seen_after_step <= _RAMP * (model.dead_time + lags)
+        return self.seen_after_step < lags
+
+    @cached_property
+    def without_initial_output(self) -> Identification | None:
+        """The fit with the initial output estimated, where the user's differs from the first row."""
+        given = self.fit.trace
+        trace = replace(given, initial_output=float(given.output[0]), initial_output_known=False)
+        differs = trace.initial_output != given.initial_output and len(trace.moves[0])
+        return identify(trace, self.fit.model_set) if differs and not given.setpoint else None
+
+    @property
+    def support_for_initial_output(self) -> float | None:
+        """Twice the log of the odds for the user's value, where another gives another plant."""
+        if (free := self.without_initial_output) is None:
+            return None
+        s = np.array([1j / free.model.sampled(free.trace.sample_time).time_scale])
+        if abs(self.fit.model.at(s)[0] / free.model.at(s)[0] - 1) < _SAME_PLANT:
+            return None
+        count = min(len(self.fit.time), _MAX_COUNTED)
+        return 2 * count * math.log(free.prediction_error / self.fit.prediction_error)
