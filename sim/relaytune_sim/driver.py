@@ -53,6 +53,8 @@ class SimDriver(Driver[SimPoint]):
     @classmethod
     def for_site(cls, configs: Sequence[Any]) -> list["SimDriver"]:
         drivers = {config.loop.name: cls.from_config(config) for config in configs}
+        if len(drivers) == 1:  # a lone loop's clock starts when it is first read
+            return list(drivers.values())
         loops = {name: driver.loop for name, driver in drivers.items()}
         simulations = {name: driver.config for name, driver in drivers.items()}
         for name, advance in join(loops, simulations, whole=False).items():

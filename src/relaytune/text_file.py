@@ -1,20 +1,15 @@
 """Reading a text file however an editor or a spreadsheet encoded it."""
 
-import codecs
 import io
 from collections.abc import Iterator
 from pathlib import Path
 
+import chardet
+
 from relaytune import fence
 from relaytune.errors import Invalid
 
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
-_BLOCK = 1 << 20
+_ENCODINGS = ("utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252")
 
 
 def read_bytes(path: Path, limit: int) -> bytes:
@@ -34,23 +29,13 @@ def read_bytes(path: Path, limit: int) -> bytes:
 
 
 def encoding_of(data: bytes) -> str:
-    marked = next((name for mark, name in _MARKS if data.startswith(mark)), None)
-    head = data[:2000]
-    if marked:
-        return marked
-    if head.count(0) > len(head) / 3:
-        return "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
-    decoder = codecs.getincrementaldecoder("utf-8")()
-    try:
-        for start in range(0, len(data), _BLOCK):
-            decoder.decode(data[start : start + _BLOCK], start + _BLOCK >= len(data))
-    except UnicodeDecodeError:
-        return "cp1252"
-    return "utf-8"
+    """Bytes that are not text count as UTF-8, so that the parser can say what is wrong."""
+    found = chardet.detect(data, max_bytes=len(data) + 1, include_encodings=_ENCODINGS)
+    return found["encoding"] or "utf-8"
 
 
 def decode(data: bytes) -> str:
-    """With every line ending as a line feed."""
+    """The text, with a line feed at the end of each line."""
     text = data.decode(encoding_of(data), errors="replace")
     return text.lstrip("\ufeff").rstrip("\x1a\0").replace("\r\n", "\n").replace("\r", "\n")
 

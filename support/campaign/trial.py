@@ -79,7 +79,7 @@ def _prepared(name, mode, quirk):
                 rehearsal.resume({0: quirk})
                 command(rehearsal, line)
                 shutil.rmtree("run" if Path("run").exists() else "trial")
-                calls = [n for n, point, _ in rehearsal.writes if point == scenario.killed_at]
+                calls = calls_that_write(rehearsal, scenario.killed_at)
                 call = calls[len(calls) // 2 if scenario.killed_at == "setpoint" else 0]
                 device.resume({0: quirk, call: "killed after"})
             command(device, line)
@@ -205,16 +205,18 @@ def quick_sample():
         aimed += [(name, "auto", {taken + call: kind}) for call in calls for kind in PLANT]
     relay = _first_write(undisturbed("tune", "auto").device) + 109
     aimed += [("tune", "auto", {relay: kind}) for kind in ("Ctrl-C", "sleep", "long drop", "deaf")]
-    saved = next(n for n, point, _ in undisturbed("apply", "auto").device.writes if point == "save")
-    aimed += [("apply", "auto", {saved: "Ctrl-C"})]
     first = _first_write(undisturbed("tune in auto", "auto").device)
     aimed += [("tune in auto", "auto", {first: "overwritten setpoint"})]
-    saved = next(
-        n for n, p, _ in undisturbed("rollback in auto", "auto").device.writes if p == "save"
-    )
-    aimed += [("rollback in auto", "auto", {saved: "Ctrl-C"})]
+    for name in ("apply", "rollback in auto"):
+        saved = calls_that_write(undisturbed(name, "auto").device, "save")[0]
+        aimed += [(name, "auto", {saved: "Ctrl-C"})]
     # Those that only one monitor or step can pass come early, so that a mutation fails soon.
     return plain + aimed + chance.sample(sample + mixed, len(sample + mixed))
+
+
+def calls_that_write(device, point):
+    """Faults are aimed by these, so that an added read cannot move them off their target."""
+    return [call for call, written, _ in device.writes if written == point]
 
 
 def _first_write(device):

@@ -289,12 +289,12 @@ def test_design_asks_for_the_span_that_a_block_needs():
     )
 
 
-def test_the_released_siemens_template_did_hand_back_inactive_and_now_warns():
+def test_the_released_siemens_template_which_hands_back_inactive_is_refused():
     released = ROOT / "tests/store/format-1/templates/siemens-pid-compact.toml"
     twin = Twin("siemens-pid-compact", Mode=0)
     tables = tomllib.loads(released.read_text()) | {"loop": tables_for(twin)["loop"]}
     with wired(twin, tables):
         result = cli("tune", "loop.toml", *QUIETLY)[1]
-    assert twin.block.m["State"] == 0
-    assert result["status"] != "ok"
-    assert "ManualEnable" in " ".join(result["warnings"])
+    assert twin.block.m["State"] == 3  # still in auto
+    assert result["status"] == "invalid"
+    assert "relaytune init siemens-pid-compact" in result["message"]

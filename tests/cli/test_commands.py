@@ -12,6 +12,7 @@ from support.simulated import heater, merged
 SHAPE = (
     "format",
     "status",
+    "reason",
     "message",
     "method",
     "duration",

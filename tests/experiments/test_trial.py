@@ -69,7 +69,7 @@ def test_a_trial_says_how_long_it_looked(verify):
 def test_a_late_upset_is_not_taken_for_an_echo(verify):
     result = verify(load={"at": 430, "size": 3})
     assert result.status == "ok", result.message
-    assert "that was an upset" in result.verification.diagnosis
+    assert "that was a disturbance" in result.verification.diagnosis
 
 
 def test_an_overshoot_far_beyond_the_prediction_is_said(verify):

@@ -86,21 +86,21 @@ def test_a_log_that_begins_at_a_step_estimates_the_earlier_output():
 
 
 @pytest.mark.parametrize(
-    ("words", "samples"),
+    ("reason", "samples"),
     [
-        ("never moved", measured(Model.from_lags(2, [40], 7), np.zeros(100), 0.03)),
+        ("output-still", measured(Model.from_lags(2, [40], 7), np.zeros(100), 0.03)),
         (
-            "ends too early",
+            "record-too-short",
             measured(Model.from_lags(2, [400], 20), np.repeat([0.0, 5], [30, 90]), 0.03),
         ),
-        ("something else moved", (np.arange(600), 8 * np.sin(np.arange(600) / 9) + STEPS, STEPS)),
-        ("nothing excited it", closed_loop(np.zeros(800), 1, 0.25)),
+        ("sign-uncertain", (np.arange(600), 8 * np.sin(np.arange(600) / 9) + STEPS, STEPS)),
+        ("not-excited", closed_loop(np.zeros(800), 1, 0.25)),
     ],
 )
-def test_a_log_that_cannot_give_settings_says_what_to_run(words, samples):
+def test_a_log_that_cannot_give_settings_says_what_to_run(reason, samples):
     result = relaytune.fit(*samples)
     assert (result.status, result.settings) == ("aborted", None)
-    assert words in result.message
+    assert result.reason == reason
 
 
 BY_NUMBER = ("--time", 1, "--output", 2, "--pv")

@@ -51,7 +51,7 @@ def test_one_step_in_a_random_walk_never_gives_the_wrong_action():
 def test_an_earlier_output_that_the_first_rows_contradict_is_refused():
     result = relaytune.fit(*step_log(1)[:3], initial_output=1000)
     assert (result.status, result.settings) == ("aborted", None)
-    assert "do not bear out an earlier output of 1000" in result.message
+    assert result.reason == "wrong-initial-output"
 
 
 def test_an_answer_that_comes_only_at_the_end_of_the_record_is_refused():

@@ -1,9 +1,11 @@
 """A sample of the fault campaign. `benchmarks.mutations` shows that it can fail."""
 
+from itertools import product
+
 import pytest
 
 from relaytune.safety.envelope import Guard
-from support.campaign.trial import quick_sample, trial, undisturbed
+from support.campaign.trial import calls_that_write, quick_sample, trial, undisturbed
 
 
 @pytest.mark.slow
@@ -26,11 +28,18 @@ def test_an_experiment_cannot_get_round_the_guard(monkeypatch):
     assert writes_outside()
 
 
-def test_a_restart_just_before_a_kill_is_not_taken_for_a_person():
-    faults = {332: "restart", 334: "killed after", 0: "tracking"}
-    assert trial("verify what oscillates", "auto", faults) == (None, [])
+@pytest.mark.parametrize("later", range(4))
+def test_a_restart_just_before_a_kill_is_not_taken_for_a_person(later):
+    name = "verify what oscillates"
+    device = undisturbed(name, "auto").device
+    step, to_manual = calls_that_write(device, "setpoint")[1], calls_that_write(device, "mode")[2]
+    call = (step + to_manual) // 2 + later  # in the middle of the trial, at each call of a sample
+    faults = {call: "restart", call + 2: "killed after", 0: "tracking"}
+    assert trial(name, "auto", faults) == (None, [])
 
 
 def test_a_persons_output_stands_once_the_last_of_two_quick_writes_has_shown():
-    faults = {0: "offset", 26: "unread interlock", 33: "person: output"}
-    assert trial("apply", "auto", faults)[1] == []
+    (saved,) = calls_that_write(undisturbed("apply", "auto").device, "save")
+    for lost, edited in product(range(3, 6), range(10, 13)):
+        faults = {0: "offset", saved + lost: "unread interlock", saved + edited: "person: output"}
+        assert trial("apply", "auto", faults)[1] == [], faults

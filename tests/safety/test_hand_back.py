@@ -168,7 +168,10 @@ def test_loads_of_either_sign_under_hold_are_no_oscillation(wait):
     def note(event):
         if event["event"] == "phase" and "holding" in event["text"]:
             device.since = device.loop.time
+        elif event["event"] == "sample":
+            outputs.append(event["output"])
 
+    outputs = []
     points = {name: {} for name in ("pv", "output", "setpoint", "p", "i", "d")}
     tables = merged(LOOP, {"driver": {"points": points | {"mode": {"manual": 1, "auto": 0}}}})
     device = Loaded.from_config(config := parse_config(tables))
@@ -177,7 +180,7 @@ def test_loads_of_either_sign_under_hold_are_no_oscillation(wait):
         job.subscribe(note)
         result = job.run()
     assert result.status == "ok", result.message
-    assert np.ptp([row.output for row in job.rows]) > 20  # past the amplitude both ways
+    assert np.ptp(outputs) > 20  # past the amplitude both ways
 
 
 @pytest.mark.parametrize("bare", [False, True], ids=["the device's PID", "our own"])
@@ -255,7 +258,7 @@ def test_a_job_tells_its_story_in_json_and_takes_only_its_own_confirmation():
     kinds = [event["event"] for event in events]
     assert (*kinds[:2], kinds[-1]) == ("phase", "proposal", "result")  # it is watched first
     assert set(kinds) == {"proposal", "write", "phase", "sample", "estimate", "result"}
-    assert events[1]["envelope"]["ranges"]["output"] == pytest.approx([30, 50], abs=0.5)
+    assert events[1]["ranges"][config.loop.name]["output"] == pytest.approx([30, 50], abs=0.5)
     assert events[-1]["result"]["settings"]["kc"] == result.settings.kc
     assert not job.confirm(events[1]["id"])
 
@@ -275,7 +278,7 @@ def test_the_confirmation_of_a_trial_names_every_point_that_is_written():
         job.run()
     written = {name for _, name, _ in device.writes}
     assert written == {"mode", "output", "setpoint", "load", "p", "i", "d"}
-    assert written == set(shown[0]["envelope"]["ranges"])
+    assert written == set(shown[0]["ranges"][config.loop.name])
     assert {"Mode", "Output", "Setpoint", "Load", "Settings"} <= set(dict(shown[0]["lines"]))
 
 

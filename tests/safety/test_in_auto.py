@@ -10,7 +10,7 @@ from relaytune.config.file import parse_config
 from relaytune.control.pid import Pid
 from relaytune.errors import Aborted
 from relaytune.safety import gate
-from support.campaign.trial import trial
+from support.campaign.trial import calls_that_write, trial, undisturbed
 from support.commands import (
     cli,
     kill_both,
@@ -63,9 +63,7 @@ def test_the_mix_on_the_way_is_stable_or_the_write_is_refused(p, i, kc, ti):
     [
         ("apply in auto", {}, 0),
         ("apply in auto", {0: "bumps"}, 3),
-        ("apply in auto what oscillates", {11: "large load"}, 3),
         ("rollback in auto", {0: "bumps"}, 0),
-        ("tune in auto", {60: "interlock"}, 3),
         ("recover a write in auto", {}, 0),
     ],
 )
@@ -73,8 +71,21 @@ def test_each_promise_of_a_write_in_auto_is_kept(name, faults, status):
     assert trial(name, "auto", faults) == (status, [])
 
 
+@pytest.mark.parametrize(
+    ("name", "point", "nth", "later", "fault"),
+    [
+        ("apply in auto what oscillates", "i", 0, -4, "large load"),
+        ("tune in auto", "setpoint", 4, 2, "interlock"),
+    ],
+)
+def test_a_fault_near_a_write_in_auto_stops_the_run(name, point, nth, later, fault):
+    call = calls_that_write(undisturbed(name, "auto").device, point)[nth] + later
+    assert trial(name, "auto", {call: fault}) == (3, [])
+
+
 def test_a_recovery_names_the_persons_setpoint_that_a_master_takes_back():
-    faults = {310: "slow writes", 311: "person: setpoint", 315: "killed before"}
+    last = calls_that_write(undisturbed("tune in auto", "cascade").device, "p")[-1]
+    faults = {last: "slow writes", last + 1: "person: setpoint", last + 5: "killed before"}
     assert trial("tune in auto", "cascade", faults) == (None, [])
 
 

@@ -61,7 +61,7 @@ def test_the_amplitude_that_is_confirmed_counts_from_the_mean():
 
     done = run(TOO_TIGHT, running_for(1500), job=job, on_row=stop_in_the_relay, real=True)
     (proposal,) = proposals
-    low, high = proposal["envelope"]["ranges"]["output"]
+    low, high = proposal["ranges"]["TIC-1"]["output"]
     assert (low, high) == pytest.approx((HOLDING - AMPLITUDE, HOLDING + AMPLITUDE), abs=1.0)
     assert "held at its mean" in dict(proposal["lines"])["Cycle"]
     outputs = [output for _, output in done.driver.written("output")]
@@ -107,7 +107,7 @@ def test_a_model_on_which_a_calm_loop_is_unstable_is_not_written():
 
     done = run(in_auto(0.3 * KU, LAG), OtherUnits, write=True)
     assert (done.result.status, done.result.written) == ("aborted", False)
-    assert "model is in doubt" in done.result.message
+    assert done.result.reason == "contradicts-settings"
     assert {name for _, name, _ in done.driver.writes} == {"mode", "output"}
 
 

@@ -9,6 +9,7 @@ import pytest
 from support.campaign import site_guards, sites
 from support.campaign.device import SETTINGS
 from support.campaign.scenarios import CASCADE, OLD
+from support.campaign.trial import calls_that_write
 
 pytestmark = pytest.mark.slow
 CASCADE_SITE, PAIR_SITE = sites.SCENARIOS["tune cascade"], sites.SCENARIOS["tune interacting"]
@@ -76,7 +77,8 @@ def test_a_slave_that_an_operator_opens_is_listed_with_the_setpoint_that_it_is_l
 
 def test_recovering_a_master_mends_its_slave_first():
     both = sites.devices(CASCADE_SITE)
-    both.resume(({150: "killed after"}, {}))
+    move = calls_that_write(sites.undisturbed("write cascade").both[0], "output")[2]
+    both.resume(({move: "killed after"}, {}))
     assert sites.command(both, sites.TUNE) is None and both[0].loop.manual
     both.resume()
     assert sites.command(both, "recover site.toml --loop B")["exit"] == 0
@@ -160,12 +162,14 @@ def test_the_sheet_follows_apply_and_rollback_and_keeps_text_as_text():
 
 
 @pytest.mark.parametrize(
-    "schedule",
+    ("name", "loop", "nth", "around", "fault"),
     [
-        ("write cascade", 0, 30, "restart"),  # just as the slave goes to manual
-        ("apply cascade", 1, 48, "restart with a drop"),  # the master takes both signals to 0
-        ("rollback cascade", 0, 3, "short drop"),  # at the second look
+        ("write cascade", 0, 0, range(3), "restart"),  # as the slave goes to manual
+        ("apply cascade", 1, -1, range(1, 4), "restart with a drop"),  # as the master resumes
+        ("rollback cascade", 0, 0, range(-7, -4), "short drop"),  # as the slave is read again
     ],
 )
-def test_a_fault_as_a_cascade_is_taken_keeps_every_promise(schedule):
-    assert sites.trial(*schedule)[1] == []
+def test_a_fault_near_a_cascades_change_of_mode_keeps_every_promise(name, loop, nth, around, fault):
+    change = calls_that_write(sites.undisturbed(name).both[loop], "mode")[nth]
+    for later in around:
+        assert sites.trial(name, loop, change + later, fault)[1] == [], later

@@ -21,9 +21,9 @@ def codes(result):
 def test_the_noise_cap_and_the_findings_follow_the_run():
     folder = RunFolder(Path(shutil.copytree(Path(__file__).parent / "format-1/run", "run")))
     run, amplitude = folder.result(), folder.config().experiment.amplitude
-    run.model.noise = amplitude / 4  # so that the default cap is a gain of 1
-    run.findings = [FindingPart(code="dead-band", size=2, text="")]
-    folder.save_result(run)
+    model = run.model.but(noise=amplitude / 4)  # so that the default cap is a gain of 1
+    findings = [FindingPart(code="dead-band", size=2, text="")]
+    folder.save_result(run.but(model=model, findings=findings))
 
     capped = succeeds("apply", "run", "--ms", 1.8)
     assert capped["settings"]["kc"] == pytest.approx(1)

@@ -79,7 +79,9 @@ class EngineJob(Job):
                 self.clients[name].adopt(proposal)
         configs = {name: client.config for name, client in self.clients.items()}
         cautions = [("Caution", text) for x in self.clients.values() for text in x.cautions]
-        self._propose(self.name, for_an_order(self._order, configs, proposals) + cautions)
+        ranges = {n: x.envelope.ranges for n, x in proposals.items() if isinstance(x, Proposal)}
+        lines = for_an_order(self._order, configs, proposals) + cautions
+        self._propose(self.name, lines, ranges=ranges)
 
     def wind_up(self, loops: Sequence[str]) -> None:
         with self._winding_up:

@@ -74,12 +74,12 @@ class Job(ABC):
             for listener in self._listeners:
                 listener(event)
 
-    def _propose(self, title: str, lines: Sequence[tuple[str, str]]) -> None:
+    def _propose(self, title: str, lines: Sequence[tuple[str, str]], **details: Any) -> None:
         """Returns once this very proposal is confirmed. Stopping the job declines it."""
         if not self.asks:
             return
         proposal_id = secrets.token_hex(8)
-        details = {"id": proposal_id, "loop": title, "lines": lines}
+        details |= {"id": proposal_id, "loop": title, "lines": lines}
         self._answered.clear()
         self.proposal = plain({"event": "proposal", **details})
         try:

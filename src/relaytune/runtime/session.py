@@ -58,9 +58,11 @@ class _Session:
         """Every loop stays locked, and its link open, until `stack` is closed."""
         first, *later = self._groups
         plan: dict[str, Proposal | Aborted] = {}
-        for group in self._groups:
-            looks = {name: await self._reserve(name, stack) for name in group.loops}
-            plan |= _all_or_none(looks)
+        for name in self._loops:
+            if refusal := await self._reserve(name, stack):
+                plan[name] = refusal
+        for group in later:
+            plan |= await self._look(group, plan, watching=False)
         plan |= await self._confirmed(first, plan)
         await self._do(first, plan)
         for done, group in zip(self._groups, later, strict=False):
@@ -68,7 +70,7 @@ class _Session:
                 await unless_stopped(self._stop, self._client.ask(Client.wind_up, done.loops))
             await self._do(group, await self._unless_changed(group, plan))
 
-    async def _reserve(self, name: str, stack: AsyncExitStack) -> Proposal | Aborted:
+    async def _reserve(self, name: str, stack: AsyncExitStack) -> Aborted | None:
         loop = self._loops[name]
         try:
             if self._stop.error:
@@ -76,18 +78,18 @@ class _Session:
             loop.left = await stack.enter_async_context(reserved(loop.link))
             stack.push_async_callback(loop.link.close)
             check_not_left_behind(loop.link, loop.left[0])
-            return await loop.propose(watching=False)
         except Exception as error:
             return loop.noted(error)
+        return None
 
-    async def _look(self, group: LoopGroup, earlier: Proposals) -> Proposals:
-        """Read the group's loops again, all at the same time. One in auto is watched first."""
+    async def _look(self, group: LoopGroup, earlier: Proposals, watching: bool = True) -> Proposals:
+        """Read the group's loops, all at the same time. One in auto is watched first."""
 
         async def look(name: str) -> Proposal | Aborted:
-            if isinstance(before := earlier[name], Aborted):
+            if isinstance(before := earlier.get(name), Aborted):
                 return before
             try:
-                return self._stop.error or await self._loops[name].propose()
+                return self._stop.error or await self._loops[name].propose(watching=watching)
             except Exception as error:
                 return self._loops[name].noted(error)
 

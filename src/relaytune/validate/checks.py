@@ -16,7 +16,7 @@ from relaytune.identify.fit import MIN_SAMPLES
 from relaytune.identify.trace import Excitation, Trace
 from relaytune.validate.check import Check, During, Limit, Refusal, never
 from relaytune.validate.controller import ControllerCase, SettingsCase
-from relaytune.validate.model import CLEAR_SETPOINT, MAX_DISTURBANCE, ModelCase
+from relaytune.validate.model import CLEAR_SETPOINT, MAX_DISTURBANCE, MIN_SIGNAL, ModelCase
 from relaytune.validate.several import PairCase, StretchesCase
 from relaytune.validate.trial import TrialCase
 
@@ -134,8 +134,8 @@ CHECKS: tuple[Check[Any], ...] = (
     ),
     # The fit.
     Check(
-        "lost-in-noise", ModelCase, ANY, lambda c: c.fit.signal / (c.fit.rms_error or 1e-300),
-        Limit("The limit is under 1 because noise averages out.", low=0.7),
+        "lost-in-noise", ModelCase, ANY, lambda c: c.signal_to_error,
+        Limit("The limit is under 1 because noise averages out.", low=MIN_SIGNAL),
         "The PV's response is lost in the noise.", "{larger moves}.",
         lambda c, _: f"The response is {_rough(c.fit.signal)}, and the fit's error "
         f"{_rough(c.fit.rms_error)}, rms.",

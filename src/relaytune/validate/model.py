@@ -27,6 +27,7 @@ _MS_WIDTH, _KU_WIDTH = 0.04, 0.045
 # With a fault, Ku may never be known well. The settings depend on Ms alone.
 _KU_WIDTH_WITH_FAULT, _MAX_KU_SPREAD_WITH_FAULT = 0.08, 2.0
 
+MIN_SIGNAL = 0.7  # the PV's response over the fit's error, both rms
 _SAME_PLANT = 0.3  # two models whose responses differ by less than this fraction
 _MAX_COUNTED = 1000  # rows of a log. Further ones are seldom independent
 # The fraction of the output's changes that a regression on the error leaves unexplained.
@@ -109,6 +110,10 @@ class ModelCase:
             faulty = min(width / _KU_WIDTH_WITH_FAULT, _MAX_KU_SPREAD_WITH_FAULT)
             ku = width / _KU_WIDTH if fit.plain else faulty
         return max(self.robustness.spread, ku)
+
+    @property
+    def signal_to_error(self) -> float:
+        return self.fit.signal / (self.fit.rms_error or 1e-300)
 
     @property
     def sign_agreement(self) -> float:
@@ -196,7 +201,7 @@ class ModelCase:
             return None
         if setpoint is None:
             delayed = self.fit.model.dead_time > _CLEAR_DEAD_TIME * trace.sample_time
-            is_the_plant = delayed and self.robustness.holds
+            is_the_plant = delayed and self.signal_to_error > MIN_SIGNAL and self.robustness.holds
             return seen.unexplained < _CLEAR_FEEDBACK and not (seen.kicked or is_the_plant)
         still = np.nanstd(setpoint) < _STILL_SETPOINT * np.nanstd(trace.pv)
         disturbed = (self.disturbance_share or 0.0) > MAX_DISTURBANCE
