@@ -15,8 +15,10 @@ import pytest
 import tomli_w
 
 from relaytune.cli import main
+from support import refusals
 
 ROOT = Path(__file__).parents[1]
+REASONS = refusals.listed()
 PROGRAM = [sys.executable, "-m", "relaytune"]
 posix_only = pytest.mark.skipif(os.name != "posix", reason="needs signals or pseudo-terminals")
 
@@ -32,6 +34,7 @@ def cli(*arguments):
     result = strict(out.getvalue())
     assert status == {"ok": 0, "invalid": 2, "aborted": 3, "unsafe": 4}[result["status"]]
     assert "Please report" not in result["message"], result["message"]
+    assert result["reason"] in (REASONS if status else {None}), result["message"]
     return status, result
 
 

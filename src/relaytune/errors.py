@@ -48,6 +48,10 @@ class Aborted(RelaytuneError):
         return Aborted, (str(self), self.reason)  # it is sent between the two processes
 
 
+def unwritable(path: object, error: OSError) -> Invalid:
+    return Invalid(f"{path}: cannot be written ({error.strerror}). Check the disk and the folder.")
+
+
 def as_failure(error: BaseException) -> RelaytuneError:
     """Any exception that has ended a command, with a status, a reason and a message."""
     if isinstance(error, RelaytuneError):

@@ -1,4 +1,4 @@
-"""Converts what earlier releases stored, as it is read. No other module knows an older format."""
+"""Converts what earlier releases stored, as it is read. No other module knows older formats."""
 
 from collections.abc import Callable
 from typing import Any
@@ -11,12 +11,15 @@ Json = dict[str, Any]
 # The keys that an earlier release did not write, by table. They take their defaults. Any other
 # key that is missing means that the file is damaged.
 ADDED_KEYS = {
-    "": "reason findings block blocks surge schedule pair assumes config tried tried_with valve upset",
+    "": "reason findings block blocks surge schedule pair assumes config tried tried_with "
+    "valve upset",
     "ultimate.": "sampled",
     "model.": "gain lags gain_interval lag_intervals dead_time_interval horizon",
-    "settings.": "setpoint_weight pv_filter recommended_setpoint_weight recommended_pv_filter objection",
+    "settings.": "setpoint_weight pv_filter recommended_setpoint_weight "
+    "recommended_pv_filter objection",
     "robustness.": "lower_gain_margin",
-    "design.": "tau_c peak_db tune_for amplitude setpoint_weight pv_filter weight_step has_filter max_deviation largest_load",
+    "design.": "tau_c peak_db tune_for amplitude setpoint_weight pv_filter weight_step "
+    "has_filter max_deviation largest_load",
     "design.scan.": "derivative_filter_time pv_filter setpoint_weight derivative_weight",
     "device.": "pending meaning traits found left whole changes",
     "log.": "setpoint time_unit",

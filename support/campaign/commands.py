@@ -27,6 +27,7 @@ from relaytune.validate.model import Conditions, ModelCase
 from relaytune.views import summary  # noqa: F401  # imported later, it would keep a stand-in
 from support.campaign.device import Killed
 from support.campaign.scenarios import PLANT
+from support.commands import REASONS
 from support.simulated import in_virtual_time
 
 _IN_MEMORY = "/dev/shm" if Path("/dev/shm").is_dir() else None  # syncing to a disk is slow
@@ -103,4 +104,6 @@ def patched_command(line, patches):
             status = cli.main([*line.split(), "--yes", "--json"])
         except Killed:
             return None
-    return json.loads(printed.getvalue()) | {"exit": status}
+    result = json.loads(printed.getvalue())
+    assert result["reason"] in (REASONS if status else {None}), result["message"]
+    return result | {"exit": status}

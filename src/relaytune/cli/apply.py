@@ -8,11 +8,7 @@ HELP = "write a run's settings to its controller"
 
 
 def configure(parser: ArgumentParser) -> None:
-    options.add_run(parser)
-    options.add_other_config(parser)
-    options.add_loop(parser)
-    options.add_yes(parser)
-    options.add_json(parser)
+    options.add(parser, "folder", "--config", "--loop", "--yes", "--json")
     options.add_design(parser)
 
 

@@ -41,15 +41,10 @@ def configure(parser: ArgumentParser) -> None:
         metavar="KEY=VALUE",
         help="a key of [driver], such as security=Sign or slot=2; may be repeated",
     )
-    add(
-        "--depth",
-        type=_count,
-        default=DEPTH,
-        metavar="N",
-        help=f"default: {DEPTH}; at most {_DEEPEST}",
-    )
+    levels = f"default: {DEPTH}; at most {_DEEPEST}"
+    add("--depth", type=_count, default=DEPTH, metavar="N", help=levels)
     add("--max-nodes", type=_count, default=NODES, metavar="N", help=f"default: {NODES}")
-    options.add_json(parser)
+    options.add(parser, "--json")
 
 
 def run(args: Namespace) -> int:

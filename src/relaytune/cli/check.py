@@ -8,8 +8,7 @@ HELP = "read every point and show it; writes nothing"
 
 
 def configure(parser: ArgumentParser) -> None:
-    options.add_config(parser, or_site=True)
-    options.add_json(parser)
+    options.add(parser, "config", "--loop", "--json")
 
 
 def run(args: Namespace) -> int:

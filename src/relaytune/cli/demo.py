@@ -8,10 +8,7 @@ HELP = "tune the built-in PCT23 simulator"
 
 
 def configure(parser: ArgumentParser) -> None:
-    options.add_folder(parser)
-    options.add_watch(parser)
-    options.add_all_rules(parser)
-    options.add_json(parser)
+    options.add(parser, "--out", "--no-report", "--watch", "--all-rules", "--json")
 
 
 def run(args: Namespace) -> int:

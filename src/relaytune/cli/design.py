@@ -10,40 +10,21 @@ HELP = "design settings from runs, a model, or Ku and Pu; touches no plant"
 
 
 def configure(parser: ArgumentParser) -> None:
-    add = parser.add_argument
+    add, finite, seconds = parser.add_argument, options.finite, options.seconds
     add("folders", type=Path, metavar="RUN", nargs="*", help="several give a schedule and one set")
     add("--out", type=Path, metavar="DIR", help="keep the design of several runs, for `apply`")
-    add("--ku", type=options.finite, metavar="K", help="the ultimate gain")
-    add("--pu", type=options.seconds, metavar="P", help="the ultimate period")
-    add("--gain", type=options.finite, metavar="K", help="PV units per output unit")
-    add(
-        "--lag",
-        type=options.seconds,
-        action="append",
-        metavar="T",
-        help="a time constant; may be repeated",
-    )
+    add("--ku", type=finite, metavar="K", help="the ultimate gain")
+    add("--pu", type=seconds, metavar="P", help="the ultimate period")
+    add("--gain", type=finite, metavar="K", help="PV units per output unit")
+    add("--lag", type=seconds, action="append", metavar="T", help="a time constant; repeatable")
     add("--integrator", action="store_true", help="the plant integrates, so the gain is per second")
-    add("--dead-time", type=options.seconds, metavar="L")
-    add(
-        "--sample-time",
-        type=options.seconds,
-        default=0.0,
-        metavar="T",
-        help="the controller's scan, for a model",
-    )
-    add(
-        "--phase-margin",
-        type=options.positive,
-        default=45.0,
-        metavar="DEG",
-        help="for kim, on a model",
-    )
+    add("--dead-time", type=seconds, metavar="L")
+    add("--sample-time", type=seconds, default=0.0, metavar="T", help="the controller's scan")
+    add("--phase-margin", type=options.positive, default=45.0, metavar="DEG", help="for kim")
     add("--block", metavar="NAME", help="give the settings as typed into it, such as rockwell-pide")
     add("--pv-span", type=options.positive, metavar="X", help="for a block whose gain is per span")
     add("--output-span", type=options.positive, metavar="X", help="likewise; default: 100")
-    options.add_all_rules(parser)
-    options.add_json(parser)
+    options.add(parser, "--all-rules", "--json")
     options.add_design(parser)
 
 

@@ -1,6 +1,7 @@
 """`relaytune fit`"""
 
 from argparse import ArgumentParser, Namespace
+from dataclasses import fields
 from pathlib import Path
 
 from relaytune.cli import options
@@ -11,19 +12,11 @@ HELP = "find a model and settings from a logged test"
 def configure(parser: ArgumentParser) -> None:
     add = parser.add_argument
     add("file", type=Path, metavar="FILE", help="CSV, text or a workbook")
-    options.add_columns(parser)
+    options.add(parser, *options.OF_A_LOG)
     add("--model", choices=("auto", "fopdt", "sopdt", "integrator"), default="auto")
-    options.add_time_format(parser)
-    add(
-        "--from",
-        dest="start",
-        metavar="T",
-        help='a time as the file has it, or "10 min" from its start',
-    )
+    add("--from", dest="start", metavar="T", help='a time as in the file, or "10 min" into it')
     add("--to", dest="end", metavar="T", help="as --from")
-    add(
-        "--initial-output", type=options.finite, metavar="X", help="the output before the first row"
-    )
+    add("--initial-output", type=options.finite, metavar="X", help="the output before the log")
     add(
         "--sample-time",
         type=options.seconds,
@@ -37,9 +30,7 @@ def configure(parser: ArgumentParser) -> None:
         help="for a log with no output column: the output from the first row on",
     )
     add("--loop", metavar="NAME", help="one loop of a file that holds several")
-    options.add_folder(parser)
-    options.add_all_rules(parser)
-    options.add_json(parser)
+    options.add(parser, "--out", "--no-report", "--all-rules", "--json")
     options.add_design(parser)
 
 
@@ -50,25 +41,8 @@ def run(args: Namespace) -> int:
     from relaytune.logs.log import Selection
     from relaytune.tuning.requirements import DesignKeys
 
-    result = fit_file(
-        args.file,
-        Selection(
-            args.time,
-            args.pv,
-            args.output,
-            args.time_unit,
-            args.date_order,
-            args.start,
-            args.end,
-            args.setpoint,
-            args.sample_time,
-            args.step_to,
-            args.loop,
-        ),
-        validate(DesignKeys, options.design_keys(args), "arguments"),
-        model_set=args.model,
-        initial_output=args.initial_output,
-        scan=args.sample_time,
-        out=args.out,
-    )
+    selection = Selection(**{key.name: getattr(args, key.name) for key in fields(Selection)})
+    keys = validate(DesignKeys, options.design_keys(args), "arguments")
+    given = args.model, args.initial_output, args.sample_time
+    result = fit_file(args.file, selection, keys, *given, out=args.out)
     return show_with_report(result, args)

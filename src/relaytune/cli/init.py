@@ -11,11 +11,10 @@ HELP = "write a commented config to start from"
 
 
 def configure(parser: ArgumentParser) -> None:
-    parser.add_argument(
-        "template", metavar="TEMPLATE", help=", ".join((*templates.NAMES, templates.SITE))
-    )
+    names = ", ".join((*templates.NAMES, templates.SITE))
+    parser.add_argument("template", metavar="TEMPLATE", help=names)
     parser.add_argument("file", type=Path, metavar="FILE", nargs="?", help="default: TEMPLATE.toml")
-    options.add_json(parser)
+    options.add(parser, "--json")
 
 
 def run(args: Namespace) -> int:
@@ -23,7 +22,5 @@ def run(args: Namespace) -> int:
     from relaytune.store.result import Result
 
     path = templates.copy_template(args.template, args.file)
-    return show(
-        Result(message=f"Wrote {path}. Edit it, then run: relaytune check {quoted(str(path))}"),
-        as_json=args.json,
-    )
+    message = f"Wrote {path}. Edit it, then run: relaytune check {quoted(str(path))}"
+    return show(Result(message=message), as_json=args.json)

@@ -9,14 +9,14 @@ HELP = "log a loop or a site to a CSV file; writes nothing to the device"
 
 
 def configure(parser: ArgumentParser) -> None:
-    options.add_config(parser, or_site=True)
+    options.add(parser, "config", "--loop")
     add = parser.add_argument
     add(
         "--for", dest="span", type=options.seconds, required=True, metavar="T", help='such as "3 d"'
     )
     add("--out", type=Path, required=True, metavar="FILE", help="a new file")
     add("--every", type=options.seconds, metavar="T", help="default: the shortest `sample_time`")
-    options.add_json(parser)
+    options.add(parser, "--json")
 
 
 def run(args: Namespace) -> int:

@@ -9,7 +9,7 @@ HELP = "put back the loops that a run left behind"
 
 
 def configure(parser: ArgumentParser) -> None:
-    options.add_config(parser, or_site=True)
+    options.add(parser, "config", "--loop")
     way = parser.add_mutually_exclusive_group().add_argument
     way(
         "--as-found",
@@ -23,7 +23,7 @@ def configure(parser: ArgumentParser) -> None:
         dest="way",
         action="store_const",
         const="as-is",
-        help="write nothing, and close the journal: you have seen to the loop yourself",
+        help="write nothing, and close the journal: you have restored the loop yourself",
     )
     parser.add_argument(
         "--journal",
@@ -31,8 +31,7 @@ def configure(parser: ArgumentParser) -> None:
         metavar="FILE",
         help="this loop's journal, if it was written under another name of the device",
     )
-    options.add_yes(parser)
-    options.add_json(parser)
+    options.add(parser, "--yes", "--json")
 
 
 def run(args: Namespace) -> int:

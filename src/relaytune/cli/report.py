@@ -9,8 +9,7 @@ HELP = "write a run's HTML report again"
 
 
 def configure(parser: ArgumentParser) -> None:
-    options.add_run(parser)
-    options.add_json(parser)
+    options.add(parser, "folder", "--json")
 
 
 def run(args: Namespace) -> int:

@@ -8,11 +8,7 @@ HELP = "put back the settings from before a run"
 
 
 def configure(parser: ArgumentParser) -> None:
-    options.add_run(parser)
-    options.add_other_config(parser)
-    options.add_loop(parser)
-    options.add_yes(parser)
-    options.add_json(parser)
+    options.add(parser, "folder", "--config", "--loop", "--yes", "--json")
 
 
 def run(args: Namespace) -> int:

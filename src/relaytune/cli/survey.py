@@ -15,20 +15,11 @@ HELP = "rank the loops in logs, and say what each needs"
 def configure(parser: ArgumentParser) -> None:
     add = parser.add_argument
     add("files", type=Path, nargs="+", metavar="FILE", help="CSV, text or workbooks")
-    add("--kind", choices=get_args(Kind), help="of the loops whose tag does not tell")
-    add("--loop", action="append", metavar="NAME", help="only this loop; may be repeated")
-    add(
-        "--models",
-        type=int,
-        default=5,
-        metavar="N",
-        help="fit so many loops, those that most need tuning first; default: 5",
-    )
-    options.add_columns(parser)
-    options.add_time_format(parser)
+    add("--kind", choices=get_args(Kind), help="of the loops whose tag does not show it")
+    add("--models", type=int, default=5, metavar="N", help="fit the N worst loops; default: 5")
+    options.add(parser, "--loop", *options.OF_A_LOG)
     add("--sample-time", type=options.seconds, metavar="T", help="for a log with no time column")
-    options.add_folder(parser)
-    options.add_json(parser)
+    options.add(parser, "--out", "--no-report", "--json")
 
 
 def run(args: Namespace) -> int:

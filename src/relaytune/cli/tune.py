@@ -8,18 +8,14 @@ HELP = "run an experiment on a loop, or on each of a site, and design settings"
 
 
 def configure(parser: ArgumentParser) -> None:
-    options.add_config(parser, or_site=True)
+    options.add(parser, "config", "--loop")
     parser.add_argument(
         "--method",
         choices=("auto", "relay", "kim", "step", "setpoint"),
         help="default: auto. With setpoint, the loop never leaves auto",
     )
     parser.add_argument("--write", action="store_true", help="write the settings to the controller")
-    options.add_yes(parser)
-    options.add_folder(parser)
-    options.add_watch(parser)
-    options.add_all_rules(parser)
-    options.add_json(parser)
+    options.add(parser, "--yes", "--out", "--no-report", "--watch", "--all-rules", "--json")
     options.add_design(parser)
 
 

@@ -23,7 +23,7 @@ def configure(parser: ArgumentParser) -> None:
     )
     add("--port", type=int, default=0, metavar="N", help="on 127.0.0.1; default: a free one")
     add("--no-browser", action="store_true", help="only print the address")
-    options.add_json(parser)
+    options.add(parser, "--json")
 
 
 def run(args: Namespace) -> int:
@@ -41,16 +41,17 @@ def run(args: Namespace) -> int:
         args.folder.mkdir(exist_ok=True)
         os.chdir(args.folder)
     except OSError as error:
-        raise Invalid(f"{args.folder}: is no folder to work in ({error.strerror}).") from None
+        raise Invalid(
+            f"{args.folder}: cannot be used as the workbench's folder ({error.strerror})."
+        ) from None
     fence.put_around(Path.cwd())
     os.environ["PYTHONSAFEPATH"] = "1"  # a helper process imports nothing from that folder
     with stop_on_signals(stop := Stop()):
         write(sys.stderr if args.json else sys.stdout, f"The workbench is at {server.url}\n")
         say("Ctrl-C closes it, and puts back any loop that is under test.")
         if sys.stdout and sys.stdout.isatty() and not args.no_browser:  # it starts as we load
-            threading.Thread(
-                target=webbrowser.open, args=[server.launch_url()], daemon=True
-            ).start()
+            url = server.launch_url()
+            threading.Thread(target=webbrowser.open, args=[url], daemon=True).start()
 
         from relaytune.cli.output import show
         from relaytune.store.result import Result

@@ -2,6 +2,7 @@
 
 import sys
 from argparse import ArgumentParser, Namespace
+from pathlib import Path
 
 from relaytune.cli import options
 
@@ -9,34 +10,15 @@ HELP = "try settings in closed loop, against the prediction"
 
 
 def configure(parser: ArgumentParser) -> None:
-    options.add_config(parser)
-    options.add_run(parser, "?")
-    add = parser.add_argument
-    add(
-        "--kc",
-        type=options.positive,
-        metavar="K",
-        help="instead of a run: the gain, in the ideal form",
-    )
-    add("--ti", type=options.seconds, metavar="T", help="the integral time")
-    add("--td", type=options.seconds, metavar="T", help="the derivative time; default: 0")
-    add(
-        "--step",
-        type=options.finite,
-        metavar="X",
-        help="of the setpoint; default: within the amplitude",
-    )
-    add(
-        "--hold",
-        type=options.seconds,
-        default=0.0,
-        metavar="T",
-        help="then hold the loop for a load test",
-    )
-    options.add_yes(parser)
-    options.add_folder(parser)
-    options.add_watch(parser)
-    options.add_json(parser)
+    add, finite, seconds = parser.add_argument, options.finite, options.seconds
+    add("config", type=Path, metavar="CONFIG", help="the loop's TOML file")
+    add("folder", type=Path, metavar="RUN", nargs="?", help="the run whose settings to try")
+    add("--kc", type=options.positive, metavar="K", help="instead of a run: the ideal form's gain")
+    add("--ti", type=seconds, metavar="T", help="the integral time")
+    add("--td", type=seconds, metavar="T", help="the derivative time; default: 0")
+    add("--step", type=finite, metavar="X", help="of the setpoint; default: within the amplitude")
+    add("--hold", type=seconds, default=0.0, metavar="T", help="then stay this long in auto")
+    options.add(parser, "--yes", "--out", "--no-report", "--watch", "--json")
     options.add_design(parser)
 
 

@@ -1,4 +1,4 @@
-"""What a master's test owes to its slaves."""
+"""How a master's design and result depend on its slaves."""
 
 from collections.abc import Iterator, Sequence
 
@@ -15,7 +15,7 @@ _NOISE_MARGIN = 4.0  # standard deviations, which must fit between a slave's out
 
 
 def noise_caps(master: LoopClient, slaves: Sequence[LoopClient]) -> Iterator[tuple[float, str]]:
-    """For each slave: the most noise on the master's output that its valve can bear, and its name."""
+    """For each slave: the most noise on the master's output that it can bear, and its name."""
     for slave in slaves:
         config, values = slave.config, slave.pending or slave.old
         if master.taken and slave.taken and (pid := config.form.from_device(values)):
@@ -26,10 +26,8 @@ def noise_caps(master: LoopClient, slaves: Sequence[LoopClient]) -> Iterator[tup
             gain += scan.derivative_weight * pid.derivative_jump(scan)
             own = slave.found.design and slave.found.design.max_output_noise
             margin = config.output.margin(found["output"]) / _NOISE_MARGIN
-            yield (
-                min(own or config.requirements.noise_cap, margin) / max(scale * gain, 1e-300),
-                slave.name,
-            )
+            cap = min(own or config.requirements.noise_cap, margin)
+            yield cap / max(scale * gain, 1e-300), slave.name
 
 
 def through_slaves(result: Result, master: LoopClient, slaves: Sequence[LoopClient]) -> Result:
@@ -37,10 +35,8 @@ def through_slaves(result: Result, master: LoopClient, slaves: Sequence[LoopClie
     cap, capped_by = min(noise_caps(master, slaves), default=(None, ""))
     assumed, ours = [], result.model and master.config.scan.time_scale(result.model.plant)
     for slave in slaves:
-        pid, model = (
-            slave.config.form.from_device(values := slave.pending or slave.old),
-            slave.found.model,
-        )
+        values, model = slave.pending or slave.old, slave.found.model
+        pid = slave.config.form.from_device(values)
         terms = {"kc": pid.kc, "ti": finite(pid.ti), "td": pid.td} if pid else {}
         assumed.append(
             AssumesPart(loop=slave.name, new=bool(slave.pending), in_device=values, **terms)
@@ -54,13 +50,13 @@ def through_slaves(result: Result, master: LoopClient, slaves: Sequence[LoopClie
             )
 
     def explained(finding: FindingPart) -> FindingPart:
-        more = ""
+        more, used = "", result.design and result.design.max_output_noise
         if finding.code in _OF_A_VALVE:
-            more = " The output is the slave's setpoint, so the cause may also be that loop's lag, or its valve on a limit."
-        elif (
-            finding.code == NOISY_OUTPUT and result.design and result.design.max_output_noise == cap
-        ):
-            more = f" The cap of {number(cap, master.config.output.unit, 2)} protects the valve of {capped_by}."
+            more = " The output is the slave's setpoint, so the cause may also be that loop's lag,"
+            more += " or its valve on a limit."
+        elif finding.code == NOISY_OUTPUT and cap is not None and used == cap:
+            size = number(cap, master.config.output.unit, 2)
+            more = f" The cap of {size} protects the valve of {capped_by}."
         return finding.but(text=finding.text + more)
 
     return result.but(assumes=assumed, findings=list(map(explained, result.findings)))

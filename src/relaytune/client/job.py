@@ -44,10 +44,9 @@ class Job(ABC):
         self._answered = threading.Event()
 
     def subscribe(self, listener: Callable[[Event], None]) -> None:
-        """The events are "proposal", "sample", "latest", "phase", "write", "estimate", "contact"
-        and "result".
+        """The events are proposal, sample, latest, phase, write, estimate, contact and result.
 
-        Each says which "loop" it is of. With several loops, "ended" gives each one's outcome.
+        Each names its "loop". With several loops, the event "ended" gives each one's outcome.
         """
         self._listeners.append(listener)
 

@@ -12,7 +12,7 @@ from relaytune.clock import Stop
 from relaytune.config.blocks import lacks_safeguards
 from relaytune.config.file import make_driver
 from relaytune.config.loop import Config
-from relaytune.errors import Aborted, Invalid, RelaytuneError, Status
+from relaytune.errors import Aborted, Invalid, RelaytuneError, Status, unwritable
 from relaytune.experiments.record import FitAnswer, FitQuestion, Measurement
 from relaytune.identify.fit import identify
 from relaytune.identify.trace import Excitation, Trace
@@ -37,13 +37,13 @@ _UNFINISHED = Outcome(
 
 
 def check_may_take(config: Config) -> None:
-    """For the jobs that put something new into a loop. Going back is always allowed."""
+    """For the jobs that test a loop or write new settings. A rollback is always allowed."""
     if problem := lacks_safeguards(config):
         raise Invalid(f"{config.loop.name}: {problem}.")
 
 
 class LoopClient:
-    """As it stands, this serves a loop that is only held or watched for another's sake."""
+    """This base class serves a loop that is only held or watched for another's sake."""
 
     def __init__(
         self, config: Config, task: Task, folder: RunFolder | None, log: Path | None = None
@@ -71,9 +71,7 @@ class LoopClient:
                 self.folder.save_config(self.config)
                 self.recording.file = files.enter_context(closing(TraceWriter(self.folder)))
             except OSError as error:
-                raise Invalid(
-                    f"{self.folder.path}: cannot be written ({error.strerror})."
-                ) from None
+                raise unwritable(self.folder.path, error) from None
 
     def tell(self, news: News) -> None:
         if isinstance(news, Outcome):
@@ -113,7 +111,7 @@ class LoopClient:
             self._save_fit_file()
 
     def answer(self, question: FitQuestion) -> FitAnswer:
-        """With a rough model, which is enough for the way to a setpoint."""
+        """Fit a rough model, which is enough for the approach to a setpoint."""
         with suppress(Aborted):  # no model has any gain yet
             if not first_refusal(Excitation.MANUAL_TEST, trace := self.trace(question.since)):
                 rough = identify(trace, "rough")

@@ -134,12 +134,7 @@ def _state(
     outcome = f"leaves the loop in manual, with the output at {safe}"
     if not parks:
         outcome = "stops the run and undoes its changes. The controller stays in charge"
-    return [
-        ("Device", device),
-        ("Now", now),
-        ("Limits", limits),
-        ("Trip", f"{trip} {outcome}"),
-    ]
+    return [("Device", device), ("Now", now), ("Limits", limits), ("Trip", f"{trip} {outcome}")]
 
 
 def _test(config: Config, task: Tune | Verify, proposal: Proposal) -> Lines:
@@ -163,7 +158,7 @@ def _test(config: Config, task: Tune | Verify, proposal: Proposal) -> Lines:
     timeout = (
         f"at most {duration(experiment.timeout)}"
         if experiment.timeout
-        else f"no timeout, but the PV must answer within {duration(config.patience)}"
+        else f"no timeout, but the PV must respond within {duration(config.patience)}"
     )
     lines = [("Test", f"{kind}, {timeout}. Ctrl-C puts the loop back"), ("Output", moves)]
     running = proposal.values.get("mode") in CLOSED and "setpoint" in proposal.values
@@ -176,19 +171,16 @@ def _other_points(config: Config, proposal: Proposal) -> Lines:
     ranges, lines = proposal.envelope.ranges, []
     if config.stays_in_auto:
         mode = mode_name(proposal.values["mode"])
-        slave = "goes to auto, where its master has no hold on it, and ends in cascade"
-        lines.append(
-            ("Mode", slave if "mode" in ranges else f"stays in {mode}, and is not written")
-        )
+        slave = "goes to auto, where its master cannot move its setpoint, and ends in cascade"
+        stays = f"stays in {mode}, and is not written"
+        lines.append(("Mode", slave if "mode" in ranges else stays))
     elif "mode" in ranges:
         trial = ", to auto for the trial" if proposal.trial and proposal.trial.by_device else ""
-        lines.append(
-            ("Mode", f"goes to manual{trial}, and ends in {mode_name(proposal.values['mode'])}")
-        )
+        mode = mode_name(proposal.values["mode"])
+        lines.append(("Mode", f"goes to manual{trial}, and ends in {mode}"))
     if "mode" in ranges and proposal.values["mode"] == CASCADE:
-        lines.append(
-            ("Master", "unless it tracks its slave, put it in manual first, or it winds up")
-        )
+        advice = "unless it tracks its slave, put it in manual first, or it winds up"
+        lines.append(("Master", advice))
     if "setpoint" in ranges:
         lines.append(("Setpoint", f"moves within {_span(*ranges['setpoint'], config.pv.unit)}"))
     elif "setpoint" in proposal.values and "mode" in ranges:
@@ -212,7 +204,9 @@ def _settings(config: Config, task: Task, proposal: Proposal) -> Lines:
         )
         lines.append(("Settings", change + (", for the trial only" if proposal.trial else "")))
     elif isinstance(task, Tune) and task.lends and not task.write:
-        lines.append(("Settings", "go in for its master's test, and are taken out again"))
+        lines.append(
+            ("Settings", "are written for its master's test, and the old ones are then restored")
+        )
     elif "p" in envelope.ranges:
         extras = "".join(f", with `{name}`" for name in config.design.extras)
         lines.append(("Settings", f"will be written{extras}, if the result can be trusted"))

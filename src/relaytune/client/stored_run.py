@@ -1,4 +1,4 @@
-"""What `apply`, `rollback` and `verify` share: an earlier run, held against the loop as it is now."""
+"""What `apply`, `rollback` and `verify` share: an earlier run, compared with the loop now."""
 
 from collections.abc import Callable
 from pathlib import Path
@@ -31,16 +31,17 @@ def open_whole(path: Path, config: Path | None) -> tuple[RunFolder, Callable[[st
         if site and any(member.path.samefile(folder.path) for member in site.members().values()):
             others += [other for other in site.site.with_relatives([name]) if other != name]
         if others:
+            site_path = folder.path.absolute().parent
             raise Invalid(
-                f"The settings of {name} go together with those of {' and '.join(others)}. Give the "
-                f"site's folder, {quoted(str(folder.path.absolute().parent))}, and pick loops with `--loop`."
+                f"The settings of {name} go together with those of {' and '.join(others)}. Pick it "
+                f"with `--loop` from the site's folder, {quoted(str(site_path))}."
             )
         return folder, lambda _: load_config(config) if config else None
     given = load_site(config) if config else None
 
     def own(name: str) -> Config | None:
         if given and (given.single or name not in given.loops):
-            raise Invalid(f"{config}: is no site's file with a loop {name}. Give that.")
+            raise Invalid(f"{config}: is not a site's file with a loop {name}. Give that file.")
         return given.as_held(name) if given else None
 
     return folder, own
@@ -70,9 +71,8 @@ def earlier_settings(run: Result) -> EarlierSettings | None:
     written = [device.new if run.written else None, device.pending] if device else []
     if not (device and device.old and any(written)):
         return None
-    return EarlierSettings(
-        device.old, tuple(filter(None, written)), run.model.plant if run.model else None
-    )
+    model = run.model.plant if run.model else None
+    return EarlierSettings(device.old, tuple(filter(None, written)), model)
 
 
 def change(before: Values, after: Values, *, rollback: bool) -> ChangePart:

@@ -23,8 +23,7 @@ from relaytune.results.stored import as_measured
 from relaytune.runtime.messages import Tune
 from relaytune.safety.gate import NewSettings
 from relaytune.safety.states import Event
-from relaytune.store.fit_file import PlantPart
-from relaytune.store.result import OscillationPart, Result
+from relaytune.store.result import OscillationPart, PlantPart, Result
 from relaytune.store.run_folder import RunFolder
 from relaytune.tuning.design import Design, design
 from relaytune.tuning.pair import design_pair
@@ -54,26 +53,22 @@ class TuningLoop(LoopClient):
 
     @property
     def conditions(self) -> Conditions:
-        asked = self.config.requirements
-        if (
-            cap := min(cascade.noise_caps(self, self.slaves), default=(math.inf,))[0]
-        ) < asked.noise_cap:
+        asked, caps = self.config.requirements, cascade.noise_caps(self, self.slaves)
+        if (cap := min(caps, default=(math.inf,))[0]) < asked.noise_cap:
             asked = asked.with_keys(max_output_noise=cap)
         calm = self.taken and self.taken.watch and self.taken.watch.calm
-        return Conditions(
-            asked, self.config, self.old, self.config.form.from_device(self.old) if calm else None
-        )
+        calm_under = self.config.form.from_device(self.old) if calm else None
+        return Conditions(asked, self.config, self.old, calm_under)
 
     def answer(self, question: FitQuestion) -> FitAnswer:
         if self.pair:
             return self.pair.answer(question.since)
         previous, answer = self._latest.get(question.since), FitAnswer(None)
         with suppress(Aborted):  # no model has any gain yet
-            answer = (
-                super().answer(question)
-                if question.rough
-                else fit_answer(self._examine(question.since), previous)
-            )
+            if question.rough:
+                answer = super().answer(question)
+            else:
+                answer = fit_answer(self._examine(question.since), previous)
         if answer.model and (point := answer.model.ultimate_for(self.config.scan.period)):
             self.emit("estimate", ku=point.ku, pu=point.pu, valid=answer.valid)
         return answer
@@ -104,9 +99,7 @@ class TuningLoop(LoopClient):
         self._note_slaves()
         model, action = made.plant.full_model(), self.config.controller.action
         if action not in (None, model.action):
-            self._note(
-                f"The plant needs {model.action} action, and `controller.action` says {action}."
-            )
+            self._note(f"The plant needs {model.action} action. `controller.action` says {action}.")
         elsewhere = tuple(row.model.plant for row in self.found.schedule or ())
         ms = made.requirements.keys.ms
         return NewSettings(made.tuning.pid, model.action, model, ms, made.extras, elsewhere, cross)
@@ -133,9 +126,8 @@ class TuningLoop(LoopClient):
         except DesignError as error:  # the plant time is spent, so show what it has given
             self._design = design(plant, asked.with_keys(rule="optimal"))
             self.found = build.with_design(self.found, self._design)
-            raise DesignError(
-                f"{error} The optimal settings are shown, and were not written."
-            ) from None
+            message = f"{error} The optimal settings are shown, and were not written."
+            raise DesignError(message) from None
         return self._keep(made, validation, measurement.reach)
 
     def _keep(self, made: Design, validation: Validation, reach: Reach | None) -> Design:
@@ -160,10 +152,8 @@ class TuningLoop(LoopClient):
         points = []
         for setpoint, until, measured in measurement.working_points:
             if (validation := self._final(measured, until)).refusal:
-                at = number(setpoint, self.config.pv.unit)
-                self._accept(
-                    validation, None, f"No settings for {self.name}, because of the test at {at}."
-                )
+                at = f"because of the test at {number(setpoint, self.config.pv.unit)}"
+                self._accept(validation, None, f"No settings for {self.name}, {at}.")
             there = Result(loop=self.found.loop, warnings=list(measured.warnings))
             there, curve = build.with_validation(there, validation), build.fit_file(validation.fit)
             points.append(WorkingPoint(setpoint, measured.home, validation.plant, there, curve))
@@ -178,18 +168,18 @@ class TuningLoop(LoopClient):
     ) -> tuple[Design, Model | None]:
         both, index = pair.latest, pair.loops.index(self)
         if both is None:
-            raise Aborted("The test ended before any model had a gain.", "no-response")
+            raise Aborted(
+                "The test ended before either PV had responded. Test again for longer.",
+                "no-response",
+            )
         own, case, lead = (
             both.each[index],
             both.case,
             f"No settings for {' and '.join(pair.names)}.",
         )
-        if failed := [
-            name
-            for name, x in zip(pair.names, both.each, strict=True)
-            if x.refusal is both.refusal and x.refusal
-        ]:
-            lead += f" The model of {failed[0]} was refused."
+        for name, each in zip(pair.names, both.each, strict=True):
+            if each.refusal and each.refusal is both.refusal:
+                lead += f" The model of {name} was refused."
         if case:
             self.found = self.found.but(pair=pair_part(index, case.names, case.pair, case.likely))
         self._accept(replace(own, refusal=both.refusal), reach, lead)
@@ -207,8 +197,8 @@ class TuningLoop(LoopClient):
             new = {name: (old | exact | made.extras)[name] for name in old}
         if self.taken and (seen := self.taken.watch) and seen.mean is not None:
             self._note(
-                f"The loop was not at rest in auto: {cycle(self.config, seen)}. The test began from "
-                f"the mean output, {number(seen.mean, self.config.output.unit)}."
+                f"The loop was not at rest in auto: {cycle(self.config, seen)}. The test began "
+                f"from the mean output, {number(seen.mean, self.config.output.unit)}."
             )
         if not self.found.model:
             self._note_instability()
@@ -225,7 +215,7 @@ class TuningLoop(LoopClient):
             self.found = cascade.through_slaves(self.found, self, self.slaves)
 
     def _note_instability(self) -> None:
-        """A test that a monitor stopped has no model, but a person must hear of an unstable plant."""
+        """A test that a monitor stopped gives no model, but must still report an unstable plant."""
         if not self._latest:
             return
         fit = self._latest[since := max(self._latest)].fit
@@ -235,7 +225,7 @@ class TuningLoop(LoopClient):
         for fault in (x for x in (fit.faults if fit else ()) if x.code == "unstable-plant"):
             self.found = self.found.but(findings=[finding(fault, self.config.output.unit)]).noting(
                 "The plant is open-loop unstable, and nothing controls it in manual: watch the PV "
-                "now. If the relay lost it, the test needs a larger amplitude, not a smaller one. "
+                "now. If the relay could not hold the PV, the test needs a larger amplitude. "
                 "The method `setpoint` tests it while its controller stays in charge."
             )
 

@@ -18,16 +18,7 @@ from relaytune.safety.device import listed
 from relaytune.safety.gate import same_settings
 from relaytune.store.result import Result
 
-_OF_A_DESIGN = (
-    "model",
-    "settings",
-    "robustness",
-    "design",
-    "findings",
-    "surge",
-    "schedule",
-    "pair",
-)
+_DESIGNED = ("model", "settings", "robustness", "design", "findings", "surge", "schedule", "pair")
 
 
 def apply_job(run: Path, config: Path | None, loops: Sequence[str] | None, keys: Keys) -> EngineJob:
@@ -70,7 +61,7 @@ class _ApplyLoop(WritingLoop):
     ) -> None:
         config = config_for(loop.folder, loop.run, config)
         super().__init__(config, new_settings(designed, loop.folder.path), loop.folder, loop.run)
-        self._parts = {part: getattr(designed, part) for part in _OF_A_DESIGN}
+        self._parts = {part: getattr(designed, part) for part in _DESIGNED}
         self._file = file and str(file)  # a log's run has no config, and its rollback needs one
         self.found = self.found.but(ultimate=designed.ultimate, **self._parts)
 

@@ -38,9 +38,8 @@ def check_site(site: Site, names: Sequence[str] | None = None) -> Result:
             problems = [why_not_tune(site, held), (x := lacks_safeguards(held)) and f"{x}."]
         except Invalid as error:
             problems = [str(error)]
-        results.append(
-            check(site.loops[name]).noting(*(f"Before `tune`: {x}" for x in problems if x))
-        )
+        warnings = [f"Before `tune`: {problem}" for problem in problems if problem]
+        results.append(check(site.loops[name]).noting(*warnings))
     return whole(site, results)
 
 
@@ -169,4 +168,8 @@ async def _hints(link: Source, name: str, value: float) -> str:
         for change, other in options.items()
         if _plausible(link.config, name, other) and (other or name == "mode")
     ]
-    return f" It would make sense otherwise: {'; '.join(sensible[:6])}." if sensible else ""
+    return (
+        f" Another setting of this point would give a plausible value: {'; '.join(sensible[:6])}."
+        if sensible
+        else ""
+    )

@@ -9,7 +9,7 @@ import numpy as np
 from relaytune.config.loop import MAX_WORKING_POINTS
 from relaytune.control.model import Model, Ultimate
 from relaytune.control.pid import Scan
-from relaytune.errors import Aborted, Invalid
+from relaytune.errors import Aborted, Invalid, unwritable
 from relaytune.results.block import TypedBlock
 from relaytune.results.build import with_design
 from relaytune.results.comparison import compare
@@ -33,12 +33,8 @@ def _check(model: Model) -> None:
         raise Invalid(
             f"A model may have {_MAX_ORDER} lags at most. Add the shortest ones to the dead time."
         )
-    numbers = [*model.num, *model.den, model.dead_time]
-    if (
-        not all(map(math.isfinite, numbers))
-        or model.dead_time < 0
-        or len(model.num) > len(model.den)
-    ):
+    finite = all(map(math.isfinite, [*model.num, *model.den, model.dead_time]))
+    if not finite or model.dead_time < 0 or len(model.num) > len(model.den):
         raise Invalid(
             "A model needs finite numbers, no negative dead time, and no more zeros than poles."
         )
@@ -49,7 +45,7 @@ def _check(model: Model) -> None:
         raise Invalid("The model's lags are too long or too short to compute with. Use seconds.")
     if (model.poles.real >= 0).sum() > bool(model.runaway and not model.integrating):
         raise Invalid(
-            "A model must be stable, apart from one integrator or one real pole that runs away. "
+            "A model must be stable, apart from one integrator or one unstable real pole. "
             "A resonance needs some damping, however little."
         )
 
@@ -63,10 +59,8 @@ def design_from_model(
 ) -> Result:
     """`scan` is the controller's, in seconds. `margin` is Kim's phase margin, in degrees."""
     _check(model)
-    plant, asked = (
-        KnownPlant(model, model.ultimate_for(scan)),
-        Requirements(keys, Scan(scan), phase_margin=margin),
-    )
+    plant = KnownPlant(model, model.ultimate_for(scan))
+    asked = Requirements(keys, Scan(scan), phase_margin=margin)
     return _design(Result(findings=findings.of_model(model)), plant, asked, block)
 
 
@@ -115,12 +109,10 @@ def design_from_runs(
         if not loop.has_settings or run.pair:
             raise Aborted(f"{path} has no model of one loop that can be trusted.", "no-settings")
         if run.device and device and run.device.id != device.id:
-            raise Invalid(
-                f"{path} is of {run.device.id}, and {last.folder.path} of {device.id}. Give runs of one loop."
-            )
-        if [x.in_device for x in run.assumes or ()] != [
-            x.in_device for x in last.run.assumes or ()
-        ]:
+            other = f"{last.folder.path} of {device.id}"
+            raise Invalid(f"{path} is of {run.device.id}, and {other}. Give runs of one loop.")
+        ours, theirs = ([slave.in_device for slave in x.assumes or ()] for x in (run, last.run))
+        if ours != theirs:
             raise Invalid(
                 f"{path} and {last.folder.path} were tested through different settings of a slave. "
                 "Tune the slave once, and then the master alone at each point, with `--loop`."
@@ -131,9 +123,8 @@ def design_from_runs(
     result, made, fit = with_schedule(found, points, last.requirements(changes), last.config, old)
     if device and last.config:
         typed = as_typed(last.config.form, old, made.tuning.pid)
-        device = device.but(
-            new=old | typed if old and typed else None, pending=None, writes=[], left=None
-        )
+        new = old | typed if old and typed else None
+        device = device.but(new=new, pending=None, writes=[], left=None)
     result = result.but(device=device)
     if out is None:
         return result
@@ -144,7 +135,7 @@ def design_from_runs(
         folder.save_fit_file(fit)
         folder.save_result(result := result.but(folder=str(folder.path)))
     except OSError as error:
-        raise Invalid(f"{out}: cannot be written ({error.strerror}).") from None
+        raise unwritable(out, error) from None
     return result
 
 

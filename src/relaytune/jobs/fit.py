@@ -29,10 +29,10 @@ def fit_file(
     path: Path,
     selection: Selection,
     keys: DesignKeys,
-    *,
     model_set: str = "auto",
     initial_output: float | None = None,
     scan: float | None = None,
+    *,
     out: Path | None = None,
     keep: bool = True,
 ) -> Result:
@@ -87,27 +87,16 @@ def fit_samples(
 ) -> tuple[Result, FitFile]:
     """`scan` is the controller's, in seconds. By default it is the log's sample time."""
     known, first = initial_output is not None, float(output[0])
-    trace = Trace(
-        time,
-        pv,
-        output,
-        first if initial_output is None else initial_output,
-        kind=Excitation.LOG,
-        initial_output_known=known,
-    )
+    before = first if initial_output is None else initial_output
+    trace = Trace(time, pv, output, before, kind=Excitation.LOG, initial_output_known=known)
     amplitude = float(abs(trace.moves[1]).max(initial=0.0)) or None
     asked = Requirements(keys, Scan(scan or trace.sample_time), amplitude=amplitude)
     setpoint = setpoint if setpoint is not None and np.isfinite(setpoint).any() else None
-    if (
-        setpoint is not None
-        and moves_like_a_controller(trace)
-        and len((moves := logged_moves(time, setpoint))[0])
-    ):
+    moves = None if setpoint is None else logged_moves(time, setpoint)
+    if moves and len(moves[0]) and moves_like_a_controller(trace):
         trace = replace(trace.in_closed_loop(moves, asked.scan.period), initial_output_known=True)
-    result, fit = (
-        Result(duration=trace.span, started=time_stamp(), design=build.design_part(asked)),
-        FitFile(),
-    )
+    result = Result(duration=trace.span, started=time_stamp(), design=build.design_part(asked))
+    fit = FitFile()
     try:
         validation = examine(trace, Conditions(asked, logged_setpoint=setpoint), model_set)
         result, fit = build.with_validation(result, validation), build.fit_file(validation.fit)
@@ -117,9 +106,8 @@ def fit_samples(
         if len(trace.moves[0]) == 1 and trace.moves[0][0] > time[0]:
             result = result.but(step=build.step_part(validation.case.fit))
         made = design(as_measured(validation.plant, result), asked)
-        result = build.with_design(result, made).noting(
-            *notes.on_the_settings(validation.case, None)
-        )
+        warnings = notes.on_the_settings(validation.case, None)
+        result = build.with_design(result, made).noting(*warnings)
         result = result.but(comparison=compare(made) if compared else None)
     except RelaytuneError as error:
         result = result.failed(error)

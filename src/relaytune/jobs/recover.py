@@ -31,7 +31,7 @@ class RecoverJob(Job):
         if journal and len(wanted) != 1:
             raise Invalid("`--journal` is one loop's. Name that loop with `--loop`.")
         if journal and not (journal.suffix == ".journal" and journal.is_file()):
-            raise Invalid(f"{journal}: is no open journal. `relaytune recover` lists those.")
+            raise Invalid(f"{journal}: is not an open journal. `relaytune recover` lists those.")
         groups = (group.loops for group in site.groups(site.loops) if wanted & {*group.loops})
         configs = [site.loops[name] for group in groups for name in group]
         super().__init__(site.name, configs, make_driver(configs[0]).simulated)
@@ -63,6 +63,5 @@ class RecoverJob(Job):
 
         way, journal = (self._way, self._journal) if name in self._wanted else ("mend", None)
         with engine_log(state_folder() / "recover.log") as log:
-            return await Recovery(
-                link, Observers(log, tell), confirm, way, journal, self._keys
-            ).run()
+            recovery = Recovery(link, Observers(log, tell), confirm, way, journal, self._keys)
+            return await recovery.run()

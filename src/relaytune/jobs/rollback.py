@@ -25,16 +25,12 @@ def rollback_job(run: Path, config: Path | None, loops: Sequence[str] | None) ->
             own = config_for(member, runs[name], given(name))
             clients[name] = _RollbackLoop(own, earlier, member, runs[name])
     if not clients:
-        message = (
-            f"The settings of {folder.path} are not written, so there is nothing to roll back."
-        )
+        message = f"{folder.path}: its settings are not written, so there is nothing to roll back."
         raise Aborted(message, "no-settings")
     for name, master in runs.items():
         for slave in (slave.loop for slave in master.assumes or () if slave.new):
             if slave in clients and name not in clients and earlier_settings(master):
-                raise Invalid(
-                    f"{name} assumes the new settings of {slave}. Give `--loop` for both."
-                )
+                raise Invalid(f"{name} assumes the new settings of {slave}. Roll back both.")
     undone = list(clients.values())
     return EngineJob(folder.site_of([each.config for each in undone]), undone, None, folder)
 

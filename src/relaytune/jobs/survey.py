@@ -67,10 +67,8 @@ def survey_files(
     keep: bool = True,
 ) -> SurveyResult:
     """`keep` saves a run folder."""
-    started, (logged, files, warnings) = (
-        time_stamp(),
-        _read(list(dict.fromkeys(paths)), asked, progress),
-    )
+    started = time_stamp()
+    logged, files, warnings = _read(list(dict.fromkeys(paths)), asked, progress)
     logged, groups = _picked(logged, asked.loops), []
     folder = SurveyFolder.create(out, "survey") if keep else None
     found = []
@@ -223,7 +221,7 @@ def _from_stretches(part: SurveyedLoop, loop: Routine, rows: list[slice]) -> Sur
     if refusal := first_refusal(Excitation.LOG, case):
         return part.but(evidence=[*part.evidence, refusal.message()])
     best = fits[case.worst_peaks.index(min(case.worst_peaks))]
-    first = "Try the settings from its record, and watch a setpoint step. Or: "
+    first = "Try the settings from its record, and watch a setpoint step. Otherwise: "
     return part.but(
         model=best.model,
         settings=best.settings,

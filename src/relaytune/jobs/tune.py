@@ -34,13 +34,8 @@ def tune_job(
 
     `keep` makes a run folder, at `out` if that is given. `compare` adds the other rules' settings.
     """
-    site = (
-        load_site(source)
-        if isinstance(source, Path)
-        else Site.of(source)
-        if isinstance(source, Config)
-        else source
-    )
+    site = load_site(source) if isinstance(source, Path) else source
+    site = Site.of(site) if isinstance(site, Config) else site
     picked, asked = site.picked(loops), dict(site.loops)
     for name in picked:
         asked[name] = overridden(asked[name], "design", dict(keys or {}))
@@ -58,17 +53,14 @@ def tune_job(
             config, own = configs[name], folders.get(name)
             if name in picked:
                 lends = bool(set(group.above(name)) & set(picked) and config.settings)
-                clients[name] = loop = TuningLoop(
-                    config, Tune(config.method, write, lends), own, compared=compare
-                )
+                task = Tune(config.method, write, lends)
+                clients[name] = loop = TuningLoop(config, task, own, compared=compare)
                 loop.slaves = [clients[slave] for slave in group.slaves(name)]
             else:
-                clients[name] = LoopClient(
-                    config, Wait(bool(set(group.below(name)) & set(picked))), own
-                )
-            clients[name].found = clients[name].found.but(
-                config=str(source) if isinstance(source, Path) else None
-            )
+                in_manual = bool(set(group.below(name)) & set(picked))
+                clients[name] = LoopClient(config, Wait(in_manual), own)
+            if isinstance(source, Path):
+                clients[name].found = clients[name].found.but(config=str(source))
     for pair in site.pairs:
         PairOfLoops([x for name in pair if isinstance(x := clients.get(name), TuningLoop)])
     return EngineJob(site, list(clients.values()), folder)
@@ -90,8 +82,8 @@ def why_not_tune(site: Site, config: Config, *, write: bool = False) -> str | No
         )
     if paired and experiment.targets:
         return (
-            "it is tested with its partner, where the two are. Bring them to their working point "
-            "first, and remove `experiment.setpoint` or `setpoints`."
+            "it is tested with its partner, at their present PVs. Bring both to their working "
+            "point first, and remove `experiment.setpoint` or `setpoints`."
         )
     if paired and (experiment.method not in ("auto", "setpoint") or rule != "optimal"):
         return (

@@ -67,41 +67,29 @@ def verify_job(
         raise Invalid("Flags such as `--ms` design a run's settings again. Give its folder.")
     config = load_config(source) if isinstance(source, Path) else source
     here = config.experiment.model_copy(update={"setpoints": None})  # a trial stays at one point
-    config, stored = (
-        config.model_copy(update={"experiment": here}),
-        StoredLoop(open_run(run)) if run else None,
-    )
-    task, rule = (
-        Verify(NewSettings(Pid(kc, ti, td or 0.0)) if kc and ti else None, step, hold),
-        "given",
-    )
-    if stored:
+    config, rule = config.model_copy(update={"experiment": here}), "given"
+    task = Verify(NewSettings(Pid(kc, ti, td or 0.0)) if kc and ti else None, step, hold)
+    if stored := StoredLoop(open_run(run)) if run else None:
         config, designed = config_for(stored.folder, stored.run, config), stored.run
         if keys and stored.has_settings:
             designed = designed_again({"": stored}, keys)[""]
         look = min(_HOLD * _test_length(stored), _OF_THE_TIMEOUT * (here.timeout or math.inf))
-        task = Verify(
-            new_settings(designed, stored.folder.path),
-            step,
-            hold,
-            earlier_settings(stored.run),
-            look,
-        )
+        new, earlier = new_settings(designed, stored.folder.path), earlier_settings(stored.run)
+        task = Verify(new, step, hold, earlier, look)
         rule = designed.settings.rule if designed.settings else rule
     if task.settings is None and not config.settings:
         raise Invalid("A rig without a controller holds no settings. Give a run, or --kc and --ti.")
     if step is not None and not 0 < abs(step) < config.pv.bounds[1] - config.pv.bounds[0]:
         raise Invalid("`--step` must not be 0, and must fit within `pv.limits`.")
     check_may_take(config)
-    client = _TrialLoop(
-        config, task, RunFolder.create(out, config.loop.name) if keep else None, stored, rule
-    )
+    folder = RunFolder.create(out, config.loop.name) if keep else None
+    client = _TrialLoop(config, task, folder, stored, rule)
     client.found = client.found.but(
         config=str(source) if isinstance(source, Path) else None,
         tried=stored and str(stored.folder.path),
         tried_with=dict(keys or {}),
     )
-    return EngineJob(Site.of(config), [client], client.folder, stored.folder if stored else None)
+    return EngineJob(Site.of(config), [client], folder, stored.folder if stored else None)
 
 
 def _test_length(stored: StoredLoop) -> float:
@@ -149,14 +137,11 @@ class _TrialLoop(LoopClient):
         trial, refusal = self._judge(trace, tried, controller)
         error = None
         if refusal and trial and not outcome.cause:
-            error = Aborted(
-                f"The settings failed the trial. {trial.diagnosis} {outcome.message}",
-                CheckCode(refusal.check.code),
-            )
+            text = f"The settings failed the trial. {trial.diagnosis} {outcome.message}"
+            error = Aborted(text, CheckCode(refusal.check.code))
         elif outcome.reason:
-            error = Aborted(
-                f"{outcome.message} {refusal.message() if refusal else ''}".strip(), outcome.reason
-            )
+            text = f"{outcome.message} {refusal.message() if refusal else ''}"
+            error = Aborted(text.strip(), outcome.reason)
         kick = derivative_kick(self.recording.columns.T, pid, self.config)
         if error:
             whose, advised = self._whose_settings(trial)
@@ -174,12 +159,10 @@ class _TrialLoop(LoopClient):
         if (marks := self._measurement.trial) and marks.load:
             trace = trace.rows(0, int(np.searchsorted(trace.time, marks.load)))
         with suppress(Aborted):
-            if not (
-                validation := examine(trace, Conditions(self.config.requirements, self.config))
-            ).refusal:
-                self.found = build.with_validation(self.found, validation).but(
-                    warnings=self.found.warnings
-                )
+            validation = examine(trace, Conditions(self.config.requirements, self.config))
+            if not validation.refusal:
+                found = build.with_validation(self.found, validation)
+                self.found = found.but(warnings=self.found.warnings)
                 return validation.plant
         return KnownPlant(action=self.config.controller.action or "reverse")
 
@@ -189,27 +172,16 @@ class _TrialLoop(LoopClient):
         """There is no part for a trial that was cut short by something other than its settings."""
         events = [event for event in self.outcome.events if event in _DIAGNOSES]
         if events or not (marks := self._measurement.trial):
-            part = (
-                VerificationPart(passed=False, diagnosis=_DIAGNOSES[events[0]]) if events else None
-            )
-            return part, first_refusal(Excitation.TRIAL, controller)
+            parts = (VerificationPart(passed=False, diagnosis=_DIAGNOSES[x]) for x in events)
+            return next(parts, None), first_refusal(Excitation.TRIAL, controller)
         length = _test_length(self._stored) if self._stored else None
-        case = TrialCase(
-            trace,
-            marks,
-            tried.tuning.pid,
-            self.config,
-            tried.plant.model,
-            controller.algorithm,
-            length,
-        )
-        if case.predicted:
-            self.fit_file = FitFile(
-                time=case.predicted[0].tolist(), fitted=case.predicted[1].tolist()
-            )
+        pid, model = tried.tuning.pid, tried.plant.model
+        case = TrialCase(trace, marks, pid, self.config, model, controller.algorithm, length)
+        if curve := case.predicted:
+            self.fit_file = FitFile(time=curve[0].tolist(), fitted=curve[1].tolist())
         if case.step_is_small:
-            small = f"The step of {number(marks.size)} is small beside the noise. Try a larger `--step`."
-            self.found = self.found.noting(small)
+            small = f"The step of {number(marks.size)} is small beside the noise."
+            self.found = self.found.noting(f"{small} Try a larger `--step`.")
         refusal = first_refusal(Excitation.TRIAL, controller, case)
         return case.part(refusal and refusal.message()), refusal
 

@@ -13,7 +13,7 @@ _PER_CENT = 100.0
 
 
 def block_part(name: str) -> BlockPart | None:
-    """None for a block that a later release has."""
+    """None for a block that only a later release knows."""
     block = catalogue().get(name)
     facts = block and block.model_dump(include={"title", "source", "unconfirmed", "notes"})
     return BlockPart(name=name, **facts) if facts else None
@@ -47,7 +47,7 @@ class TypedBlock:
         return switches
 
     def check(self, keys: DesignKeys) -> None:
-        """Settings that count on what cannot be typed in would not keep their promise."""
+        """Refuse a design that relies on a setting which the block does not have."""
         for name in keys.extras.keys() - self._block.points.keys():
             flag = name.replace("_", "-")
             raise Invalid(f"{self._block.title} has no such setting. Leave out `--{flag}`.")

@@ -45,10 +45,8 @@ def compare(design: Design, present: Pid | None = None) -> list[ScorePart] | Non
     plant, asked = design.plant, design.requirements
     if plant.model is None or (design.shared and not present):
         return None
-    settings, spec = (
-        {design.tuning.rule: design.tuning.pid},
-        asked.specification(plant.noise, design.extras),
-    )
+    settings = {design.tuning.rule: design.tuning.pid}
+    spec = asked.specification(plant.noise, design.extras)
     for rule in RULE_NAMES if not design.shared else ():
         if rule not in settings:
             with suppress(DesignError):  # the intervals of a formula are slow, and are not shown

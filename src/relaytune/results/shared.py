@@ -56,21 +56,18 @@ def with_schedule(
             )
         )
         findings = [*result.findings, *(each.but(text=at + each.text) for each in own.findings)]
-        result = result.but(findings=findings).noting(
-            *(at + x for x in dict.fromkeys(own.warnings))
-        )
+        warnings = [at + text for text in dict.fromkeys(own.warnings)]
+        result = result.but(findings=findings).noting(*warnings)
     result = result.but(model=rows[made.tightest].model, ultimate=None, schedule=rows)
     result = with_design(result, made.one_set).but(findings=result.findings)
     worst = max(rows, key=lambda row: row.cost or 0.0)
     if worst.cost and worst.cost > _WORTH_A_SCHEDULE and not result.surge:
         result = result.noting(
-            f"One set of settings for all working points gives {number(worst.cost, digits=2)} times "
+            f"One set of settings for all working points gives {number(worst.cost, '', 2)} times "
             f"the disturbance IAE at {number(worst.setpoint)}. If the controller can schedule its "
             "settings on the output, type in the rows. Otherwise linearise the valve."
         )
-    likely = [
-        UncertaintyPart.of(x) if x else None for x in (point.plant.uncertainty for point in points)
-    ]
+    likely = [UncertaintyPart.of(x) if (x := each.plant.uncertainty) else None for each in points]
     curves = [point.curve for point in points if point.curve.time]  # None leaves a gap after each
     file = FitFile(
         time=[time for curve in curves for time in (*curve.time, curve.time[-1])],
@@ -88,7 +85,7 @@ def pair_part(
     likely: Sequence[Pair],
     designs: Sequence[Design] = (),
 ) -> PairPart:
-    """For the loop with this index. The peak needs both loops' `designs`."""
+    """For the loop with this index. max(Ms, Mt) needs both loops' `designs`."""
     # The inverse of the relative gain passes smoothly through 0 where the relative gain does not.
     inverses = [1 / (relative_gain(each) or 1e-300) for each in (pair, *likely)]
     low, high = interval(np.array(inverses), inverses[0])

@@ -17,8 +17,8 @@ from relaytune.results.block import TypedBlock
 from relaytune.results.build import with_design
 from relaytune.results.comparison import compare
 from relaytune.results.shared import WorkingPoint, pair_part, with_schedule
-from relaytune.store.fit_file import FitFile, PlantPart, UncertaintyPart
-from relaytune.store.result import DesignPart, ModelPart, Result
+from relaytune.store.fit_file import FitFile, UncertaintyPart
+from relaytune.store.result import DesignPart, ModelPart, PlantPart, Result
 from relaytune.store.run_folder import RunFolder
 from relaytune.tuning.design import design
 from relaytune.tuning.known_plant import KnownPlant, Oscillation
@@ -165,7 +165,7 @@ def designed_again(
 
 
 def _pair_again(loops: Mapping[str, StoredLoop], changes: Keys) -> dict[str, Result]:
-    def paths(own: ModelPart | PlantPart | None, cross: ModelPart | PlantPart | None) -> Paths:
+    def paths(own: PlantPart | None, cross: PlantPart | None) -> Paths:
         assert own
         return Paths(own.plant, cross.plant if cross else None)
 

@@ -1,4 +1,4 @@
-"""What is done to a family of loops once it is held: the tests in their order, and the writes."""
+"""What is done to a group of loops once it is held: the tests in their order, and the writes."""
 
 import asyncio
 from collections.abc import Awaitable, Callable, Iterable, Mapping
@@ -36,7 +36,7 @@ class GroupSession:
         self._sessions, self._proposals = sessions, proposals
         self._tasks = {name: sessions[name].task for name in self._group.loops}
         self._models: dict[str, Model | None] = {}
-        self._kept: dict[str, Values] = {}  # settings that are in, and are to stay
+        self._kept: dict[str, Values] = {}  # settings that are written and are to stay
         self._failed: set[str] = set()
         self._last_tested: Stage = ()
         self._durations: dict[str, float] = {}  # of each test, in seconds
@@ -55,7 +55,7 @@ class GroupSession:
         return self._workers[name].loop
 
     async def _each(self, names: Iterable[str], act: Callable[[str], Awaitable[T]]) -> list[T]:
-        """On these loops at once, while the others wait."""
+        """Do the work on these loops at once, while the others wait."""
         doing = (self._workers[name].do(partial(act, name)) for name in names)
         found = await asyncio.gather(*doing, return_exceptions=True)
         for error in found:
@@ -164,7 +164,7 @@ class GroupSession:
 
         found = dict(zip(stage, await self._each(stage, test), strict=True))
         changes = {name: change for name, change in found.items() if change}
-        if len(changes) < len(stage):  # the front has said why, in that loop's own result
+        if len(changes) < len(stage):  # the client has said why, in that loop's own result
             self._failed.update(stage)
             self._excuse(changes, "Its settings hold only with its partner's, which were refused.")
             return

@@ -27,7 +27,7 @@ class Source:
     def __init__(
         self, config: Config, driver: Driver[Any], stop: Stop | None = None, *, guest: bool = False
     ) -> None:
-        """A guest does not ask for a port that another job of ours has open."""
+        """A guest does not ask another relaytune job to release its serial port."""
         self._claim = PortClaim(port) if not guest and (port := driver.port) else None
         self.config, self._driver, self._stop = config, driver, stop or Stop()
         self._connected = False
@@ -121,7 +121,7 @@ class Source:
         return f"{device}, output {output}" if output else device
 
     def _call_time(self, points: int) -> float:
-        """Each point may need a request of its own, but no test outlives its longest silence."""
+        """Each point may need a request of its own, but the total is at most `ride_through`."""
         driver = self.config.driver
         slowest = min((_ONE_CALL + points) * driver.timeout, self.config.silence)
         return max(driver.ride_through, _ONE_CALL * driver.timeout, slowest)
@@ -151,7 +151,7 @@ class Source:
             self.on_contact(answers)
 
     async def _within(self, seconds: float, call: Awaitable[T]) -> T:
-        """A stop leaves a call one more timeout."""
+        """After a stop, a call gets one more timeout to finish."""
 
         def hurry() -> None:
             if not deadline.expired():
@@ -168,7 +168,7 @@ class Source:
 
 
 class Link(Source):
-    """A device that has just restarted may deny for a while what it did before. That is `Busy`."""
+    """A device that has just restarted may refuse a valid request for a while. That is `Busy`."""
 
     @property
     def forgets_output(self) -> bool:

@@ -54,7 +54,7 @@ class LoopSession:
         self.sampler: Sampler | None = None
         self.left: LeftBehind = None, []  # the open journals of this loop and of others
         self.watched: Watch | None = None
-        self.serves_a_master = False  # it is closed for that one's test
+        self.serves_a_master = False  # it runs in auto during its master's test
 
     @property
     def config(self) -> Config:

@@ -1,4 +1,4 @@
-"""What the front orders from the engine, and what the engine tells and asks in return."""
+"""What the client orders from the engine, and what the engine tells and asks in return."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
@@ -36,7 +36,7 @@ class Wait:
 class Verify:
     """`settings` are tried and then removed; without them, the device's own are tried.
 
-    `earlier` go in if the device holds what they may replace, and that oscillates.
+    `earlier` are restored if the device holds the run's own settings, and they oscillate.
     """
 
     settings: NewSettings | None

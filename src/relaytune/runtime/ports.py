@@ -61,7 +61,7 @@ class Guest:
         return time.monotonic() < self._free_at
 
     def enter(self) -> bool:
-        """It shows itself before it looks, as a job does, so neither can miss the other."""
+        """It takes its own lock before it checks the other's, so neither can miss the other."""
         if not self.is_in and not self.must_leave():
             with suppress(OSError):
                 self._lock.acquire(timeout=5 * _POLL)

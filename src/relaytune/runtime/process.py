@@ -1,4 +1,4 @@
-"""The engine's own process. It owns the link and the journal, and watches the front."""
+"""The engine's own process. It owns the link and the journal, and watches the client."""
 
 import asyncio
 import faulthandler
@@ -24,7 +24,7 @@ from relaytune.runtime.session import run_order
 from relaytune.runtime.signals import stop_on_signals
 from relaytune.runtime.windows import kept_awake
 
-_LAST_WORD = 2.0  # seconds for the verdict to reach the front
+_LAST_WORD = 2.0  # seconds for the verdict to reach the client
 
 
 class _RemoteTransport:
@@ -44,7 +44,7 @@ class _RemoteTransport:
         self.channel.send(call)
 
     def request(self, call: Call) -> "asyncio.Future[Any]":
-        """If the front has gone, no answer comes, and the stop flag ends the wait."""
+        """If the client has gone, no answer comes, and the stop flag ends the wait."""
         number = next(self._numbers)
         self._answers[number] = self._loop.create_future()
         self.channel.send(Question(number, call))

@@ -35,7 +35,7 @@ class SharedLink:
 
 
 class SharedDriver(Driver[Any]):
-    """One loop's use of a line. Its points have their names in `carrier` behind `prefix`."""
+    """One loop's use of a shared link. In `carrier`, its points' names begin with `prefix`."""
 
     def __init__(
         self, own: Driver[Any], line: SharedLink, carrier: Driver[Any], prefix: str
@@ -77,7 +77,7 @@ class SharedDriver(Driver[Any]):
         await self._in_turn(self._line.mend)
 
     async def close(self) -> None:
-        """The line outlives each of its loops."""
+        """The shared link stays open until all its loops have ended."""
 
     async def read(self, names: Sequence[str]) -> dict[str, Reading]:
         async def read() -> dict[str, Reading]:

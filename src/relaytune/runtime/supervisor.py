@@ -1,4 +1,4 @@
-"""The front's side of a run: start the engine, answer it, and stand in for it if it fails."""
+"""The client's side of a run: start the engine, answer it, and restore the loops if it dies."""
 
 import logging
 import os

@@ -2,23 +2,8 @@
 
 from collections.abc import Sequence
 
-from relaytune.control.model import Model
 from relaytune.control.uncertainty import CandidateModel, Uncertainty
-from relaytune.store.result import Part
-
-
-class PlantPart(Part):
-    num: tuple[float, ...]
-    den: tuple[float, ...]
-    dead_time: float
-
-    @classmethod
-    def of(cls, model: Model) -> "PlantPart":
-        return cls(num=model.num, den=model.den, dead_time=model.dead_time)
-
-    @property
-    def plant(self) -> Model:
-        return Model(self.num, self.den, self.dead_time)
+from relaytune.store.result import Part, PlantPart
 
 
 class CandidatePart(Part):
@@ -28,30 +13,27 @@ class CandidatePart(Part):
 
 
 class UncertaintyPart(Part):
-    rivals: tuple[CandidatePart, ...]
+    rivals: tuple[CandidatePart, ...]  # the candidate models. Stored keys keep their names
 
     @classmethod
     def of(cls, uncertainty: Uncertainty) -> "UncertaintyPart":
-        rivals = (
+        parts = (
             CandidatePart(
-                weight=rival.weight,
-                model=PlantPart.of(rival.model),
-                nudged=tuple(map(PlantPart.of, rival.perturbed)),
+                weight=each.weight,
+                model=PlantPart.of(each.model),
+                nudged=tuple(map(PlantPart.of, each.perturbed)),
             )
-            for rival in uncertainty.candidates
+            for each in uncertainty.candidates
         )
-        return cls(rivals=tuple(rivals))
+        return cls(rivals=tuple(parts))
 
     @property
     def plants(self) -> Uncertainty:
-        return Uncertainty(
-            tuple(
-                CandidateModel(
-                    rival.weight, rival.model.plant, tuple(other.plant for other in rival.nudged)
-                )
-                for rival in self.rivals
-            )
+        candidates = (
+            CandidateModel(each.weight, each.model.plant, tuple(x.plant for x in each.nudged))
+            for each in self.rivals
         )
+        return Uncertainty(tuple(candidates))
 
 
 class FitFile(Part):
@@ -59,6 +41,6 @@ class FitFile(Part):
     fitted: Sequence[float | None] = ()
     uncertainty: UncertaintyPart | None = None
     valve: Sequence[float] = ()  # where a faulty valve stood, at each of `time`
-    upset: Sequence[float] = ()  # what a periodic or wandering load did to the PV
+    upset: Sequence[float] = ()  # the effect of a periodic or random disturbance on the PV
     schedule: Sequence[UncertaintyPart | None] = ()  # at each working point
     pair: Sequence[tuple[PlantPart, PlantPart | None]] = ()  # likely paths to this PV: own, cross

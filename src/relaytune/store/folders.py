@@ -4,7 +4,7 @@ from collections.abc import Iterable, Mapping
 from pathlib import Path
 
 from relaytune.config.groups import Site
-from relaytune.errors import Invalid
+from relaytune.errors import Invalid, unwritable
 from relaytune.store.run_folder import RunFolder
 from relaytune.store.site_folder import SITE_FILE, SiteFolder
 from relaytune.store.survey import SURVEY_PLOTS, SurveyFolder
@@ -38,4 +38,4 @@ def new_run(
     try:
         return whole, whole.lay_out(site, names)
     except OSError as error:
-        raise Invalid(f"{whole.path}: cannot be written ({error.strerror}).") from None
+        raise unwritable(whole.path, error) from None

@@ -40,10 +40,21 @@ class UltimatePart(Part):
     sampled: bool = False  # the controller's scan is counted, since it is what limits the gain
 
 
-class ModelPart(Part):
+class PlantPart(Part):
     num: tuple[float, ...]
     den: tuple[float, ...]
     dead_time: float
+
+    @classmethod
+    def of(cls, model: Model) -> Self:
+        return cls(num=model.num, den=model.den, dead_time=model.dead_time)
+
+    @property
+    def plant(self) -> Model:
+        return Model(self.num, self.den, self.dead_time)
+
+
+class ModelPart(PlantPart):
     rms_error: float | None = None
     structure: str | None = None
     noise: float | None = None
@@ -53,10 +64,6 @@ class ModelPart(Part):
     lag_intervals: list[OpenInterval] | None = None
     dead_time_interval: Interval | None = None
     horizon: float | None = None  # seconds: the test cannot have shown slower effects
-
-    @property
-    def plant(self) -> Model:
-        return Model(self.num, self.den, self.dead_time)
 
 
 class SettingsPart(Part):
@@ -92,7 +99,7 @@ class RobustnessPart(Part):
     phase_margin: float | None
     stable: bool = True
     peak_db: float | None = None
-    lower_gain_margin: float | None = None  # below 1: the loop is also lost at this times its gain
+    lower_gain_margin: float | None = None  # under 1: the loop is also unstable at this factor
 
 
 class LoopPart(Part):
@@ -132,7 +139,7 @@ class DesignPart(Part):
 
 
 class SurgePart(Part):
-    """After the largest load: the level's furthest excursion, and the output's fastest rate."""
+    """After the largest disturbance: the level's largest deviation, and the output's top rate."""
 
     deviation: float
     output_rate: float
@@ -146,12 +153,12 @@ class SchedulePart(Part):
     model: ModelPart
     settings: SettingsPart
     peak: float | None = None
-    cost: float | None = None  # their load IAE over that of this row's settings
+    cost: float | None = None  # their disturbance IAE over that of this row's settings
     in_device: dict[str, float] | None = None  # this row's, as they are typed in
 
 
 class PairPart(Part):
-    """This PV's answer to its own output is the result's `model`, and to its partner's `cross`."""
+    """`cross` is this PV's response to its partner's output. `Result.model` is to its own."""
 
     partner: str
     cross: ModelPart | None  # None where the test shows no such path
@@ -203,7 +210,7 @@ class WritePart(Part):
 
 
 class ChangePart(Part):
-    """Settings that went into the device, to stay."""
+    """Settings that were written to the device and kept."""
 
     time: str | None
     rollback: bool
@@ -327,7 +334,7 @@ class FoundPart(Part):
 
 @dataclass
 class Curves:
-    """The samples behind a result, for its plot in a notebook. They are no part of its value."""
+    """The samples behind a result, for its plot in a notebook. They are not stored."""
 
     named: dict[str, tuple[Reals, Reals]] = field(default_factory=dict, compare=False)
 

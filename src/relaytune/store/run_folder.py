@@ -112,9 +112,8 @@ class RunFolder:
             draft.unlink(missing_ok=True)
 
     def save_trace(self, time: Reals, pv: Reals, output: Reals, setpoint: Reals | None) -> None:
-        columns = {"pv": pv, "output": output} | (
-            {} if setpoint is None else {"setpoint": setpoint}
-        )
+        columns = {"pv": pv, "output": output}
+        columns |= {} if setpoint is None else {"setpoint": setpoint}
         row = "{:.6f}" + ",{!r}" * len(columns) + "\n"
         rows = map(row.format, time.tolist(), *(column.tolist() for column in columns.values()))
         self.save_text("trace.csv", f"time,{','.join(columns)}\n{''.join(rows)}")
@@ -157,9 +156,9 @@ class RunFolder:
         """With the block as the run read it, unless it is to be read again. None for a log."""
         run = self.result()
         config = None if run.log else self._own_config(stored=not to_write)
-        return (
-            config.as_read(run.device.traits) if config and run.device and not to_write else config
-        )
+        if config and run.device and not to_write:
+            return config.as_read(run.device.traits)
+        return config
 
     def trace(self) -> Reals:
         """Rows of time, PV, output and, where there was one, setpoint."""
@@ -188,11 +187,9 @@ class RunFolder:
 
 def _missing(part: Part, prefix: str = "") -> Iterator[str]:
     """A key that fell back to its default would change what the run says."""
+    allowed = {*part.model_fields_set, *formats.ADDED_KEYS.get(prefix, "").split()}
     for key in type(part).model_fields:
-        if (
-            key not in part.model_fields_set
-            and key not in formats.ADDED_KEYS.get(prefix, "").split()
-        ):
+        if key not in allowed:
             yield prefix + key
         elif isinstance(inner := getattr(part, key), Part):
             yield from _missing(inner, f"{prefix}{key}.")

@@ -18,12 +18,13 @@ from relaytune.validate.check import Check, During, Limit, Refusal, never
 from relaytune.validate.controller import ControllerCase, SettingsCase
 from relaytune.validate.model import CLEAR_SETPOINT, MAX_DISTURBANCE, MIN_SIGNAL, ModelCase
 from relaytune.validate.several import PairCase, StretchesCase
-from relaytune.validate.trial import TrialCase
+from relaytune.validate.trial import SETTLED, TrialCase
 
 MANUAL_TEST, AUTO_TEST, TRIAL, LOG = Excitation
 ANY = Excitation.ANY
 SIGN_AGREEMENT, MAX_UNSEEN, _MAX_MISFIT = 0.95, 0.25, 0.2
 _QUIET = "{larger moves}, or when the plant is quiet."
+_SLOWER = "Try again with a lower gain, or with a lower `--ms`."
 _EXCITE = "Log three setpoint steps or more, or log steps of the output in manual."
 
 
@@ -41,13 +42,11 @@ def _rough(value: float) -> str:
 def _cost_and_causes(case: ModelCase, cost: float) -> str:
     fit, text = case.fit, "No settings are safe on all the models that fit the data."
     if math.isfinite(cost):
-        text = (
-            f"Settings that are safe on all the models that fit give {_rough(cost)} times the IAE."
-        )
+        text = f"Settings that are safe on all the likely models give {_rough(cost)} times the IAE."
     if fit.signal < 2 * fit.noise:
         text += f" The response is {_rough(fit.signal)}, and the noise {_rough(fit.noise)}, rms."
     if band := fit.fault("dead-band"):
-        text += f" The valve's dead band of {_rough(band)} needs moves of {math.ceil(2 * band)} or more."
+        text += f" The dead band of {_rough(band)} needs moves of {math.ceil(2 * band)} or more."
     return text + " An unmeasured disturbance moved the PV too." * fit.randomly_disturbed
 
 
@@ -55,7 +54,7 @@ def _estimated_output(case: ModelCase, _: float) -> str:
     free = case.without_initial_output
     assert free
     seen = free.trace.initial_output if free.earlier_output is None else free.earlier_output
-    return f"They fit as well with {number(seen, digits=3)} as with {number(case.fit.trace.initial_output)}, and that gives another model."
+    return f"They fit as well with {number(seen, digits=3)}, and that gives another model."
 
 
 def _unstable_under_calm_settings(case: ModelCase) -> bool | None:
@@ -64,7 +63,7 @@ def _unstable_under_calm_settings(case: ModelCase) -> bool | None:
 
 
 def _thin_margins(case: TrialCase) -> float | None:
-    """Only for typed settings. A run's settings have passed the gate on its model."""
+    """Only for typed settings. A run's settings were checked on its model before the trial."""
     found, allowed = case.margins, max(3.0, 1.002 * (case.config.design.ms + 0.5))
     return found.peak / allowed if found and case.test_length is None else None
 
@@ -77,7 +76,8 @@ CHECKS: tuple[Check[Any], ...] = (
         Limit("The PV's response to the output is what is fitted.", low=0),
         "The output never moved.",
         "If a log begins at the step, give the output before it with `--initial-output`. "
-        "Otherwise put the loop in manual, step the output by 5 to 10 %, and log until the PV settles.",
+        "Otherwise put the loop in manual, step the output by 5 to 10 %, and log until the PV "
+        "settles.",
         lambda trace, _: f"It is {number(trace.initial_output)} in every row.",
     ),
     Check(
@@ -101,11 +101,12 @@ CHECKS: tuple[Check[Any], ...] = (
     Check(
         "not-excited", ModelCase, LOG, lambda c: c.unexcited,
         never("Without excitation, a fit in closed loop finds the controller's inverse."),
-        "The loop was in auto and nothing excited it, so the log shows only the controller.", _EXCITE,
+        "The loop was in auto and nothing excited it, so the log shows only the controller.",
+        _EXCITE,
     ),
     Check(
         "disturbance-dominates", ModelCase, LOG, lambda c: c.disturbance_share,
-        Limit("In auto the output responds to a disturbance, which biases the fit.", high=MAX_DISTURBANCE),
+        Limit("Feedback from a disturbance biases the fit.", high=MAX_DISTURBANCE),
         "The loop seems to have been in auto, and disturbances moved the PV about as much as the "
         "output did.", _EXCITE,
     ),
@@ -115,12 +116,12 @@ CHECKS: tuple[Check[Any], ...] = (
         and c.fit.on_bound != "dead_time" and c.ends_too_early,
         never("The gain needs one time constant of the response, or a long straight ramp."),
         "The record ends too early to show the gain.", "Log until the PV has settled.",
-        lambda c, _: f"The PV is still moving {duration(max(c.seen_after_step, 0))} after it began.",
+        lambda c, _: f"The PV still moves after {duration(max(c.seen_after_step, 0))}.",
     ),
     # The controller, where the loop was closed.
     Check(
         "controller-action", ControllerCase, AUTO_TEST | TRIAL, lambda c: bool(c.wrong_action),
-        never("The gate trusts `controller.action`."),
+        never("The check before a write relies on `controller.action`."),
         "The controller's action is not what `controller.action` says.", "Correct that key.",
         lambda c, _: c.wrong_action, During.END,
     ),
@@ -141,7 +142,7 @@ CHECKS: tuple[Check[Any], ...] = (
         f"{_rough(c.fit.rms_error)}, rms.",
     ),
     _on_bound(
-        "dead-time-too-long", "dead_time", "The fit needs a dead time nearly as long as the record.",
+        "dead-time-too-long", "dead_time", "The dead time seems nearly as long as the record.",
         "Check that the right columns or points are the PV and the output, or test for longer.",
     ),
     _on_bound(
@@ -149,7 +150,7 @@ CHECKS: tuple[Check[Any], ...] = (
         "The plant is open-loop unstable, and too fast for this sample time.", "Sample faster.",
     ),
     _on_bound(
-        "double-integrator", "lag", "The PV accelerates through the whole record, as a double integrator's does.",
+        "double-integrator", "lag", "The PV keeps accelerating, as a double integrator's does.",
         "Test for longer, or close an inner loop on the PV's rate of change.",
     ),
     _on_bound(
@@ -161,10 +162,12 @@ CHECKS: tuple[Check[Any], ...] = (
         "{larger moves}, or have the valve serviced.",
     ),
     _on_bound(
-        "valve-too-slow", "stroke", "The valve never caught up with the output.", "Check its actuator.",
+        "valve-too-slow", "stroke", "The valve never caught up with the output.",
+        "Check the valve's actuator, or test with smaller moves.",
     ),
     _on_bound(
-        "gain-varies", "curve", "The gain changes too much within the moves.", "Test again with smaller moves.",
+        "gain-varies", "curve", "The gain changes too much within the moves.",
+        "Test again with smaller moves.",
     ),
     _on_bound(
         "valve-on-stop", "ratio", "The output has almost no effect over part of its moves.",
@@ -174,16 +177,18 @@ CHECKS: tuple[Check[Any], ...] = (
         "dead-band-unmeasured", ModelCase, ANY,
         lambda c: bool(c.fit.fault("dead-band")) and not c.fit.shows_the_valve,
         never("Between two levels, a dead band looks like a lower gain."),
-        "The valve has a dead band, and moves of one size cannot separate it from the plant's gain.",
+        "The valve has a dead band. Moves of one size cannot separate it from the plant's gain.",
         "Use the method `auto`, or log steps of three sizes in both directions.",
     ),
     Check(
-        "setpoint-too-small", ModelCase, ANY, lambda c: c.fit.instrumented and c.fit.instrumented.t_statistic,
-        Limit("In auto, only the setpoint's moves separate plant and controller.", low=CLEAR_SETPOINT),
+        "setpoint-too-small", ModelCase, ANY,
+        lambda c: c.fit.instrumented and c.fit.instrumented.t_statistic,
+        Limit("In auto, only the setpoint separates plant and controller.", low=CLEAR_SETPOINT),
         "The PV's response to the setpoint is lost among the disturbances.", _QUIET,
     ),
     Check(
-        "misses-setpoint-response", ModelCase, ANY, lambda c: c.fit.instrumented and c.fit.instrumented.error,
+        "misses-setpoint-response", ModelCase, ANY,
+        lambda c: c.fit.instrumented and c.fit.instrumented.error,
         Limit("No disturbance can bias the response to the setpoint.", high=0.2),
         "The model does not predict the PV's response to the setpoint.", _QUIET,
         lambda _, error: f"Its error is {error:.0%}, so it has taken a disturbance for the plant.",
@@ -196,15 +201,17 @@ CHECKS: tuple[Check[Any], ...] = (
         "Make a larger step, or several steps in both directions.",
     ),
     Check(
-        "inverse-or-disturbance", ModelCase, ANY, lambda c: c.one_inverse_step and c.fit.randomly_disturbed,
-        never("The two explanations give opposite actions."),
+        "inverse-or-disturbance", ModelCase, ANY,
+        lambda c: c.one_inverse_step and c.fit.randomly_disturbed,
+        never("The two causes call for opposite actions."),
         "The PV moved one way and then the other. One step cannot show whether that is an inverse "
         "response or a disturbance.", "Step the output back too.",
     ),
     Check(
         "poor-fit", ModelCase, ANY, lambda c: c.fit.misfit,
         Limit("The uncertainty of a model that fits worse means little.", high=_MAX_MISFIT),
-        "The model does not fit the data. Something else moved the PV, or the valve sticks.", _QUIET,
+        "The model does not fit the data. Something else moved the PV, or the valve sticks.",
+        _QUIET,
         lambda _, misfit: f"Beyond the noise, the error is {misfit:.0%} of the response.",
     ),
     Check(
@@ -220,12 +227,14 @@ CHECKS: tuple[Check[Any], ...] = (
         lambda c, _: f"The design fails because {c.robustness.obstacle}.",
     ),
     Check(
-        "too-uncertain", ModelCase, ANY, lambda c: c.robustness.cost if c.robustness.holds else math.inf,
+        "too-uncertain", ModelCase, ANY,
+        lambda c: c.robustness.cost if c.robustness.holds else math.inf,
         Limit("Settings that give up more disturbance IAE are a guess.", high=5),
         "The model is too uncertain.", _QUIET, _cost_and_causes,
     ),
     Check(
-        "margins-uncertain", ModelCase, ANY, lambda c: c.robustness.spread if c.fit.instrumented else None,
+        "margins-uncertain", ModelCase, ANY,
+        lambda c: c.robustness.spread if c.fit.instrumented else None,
         Limit("In auto, so vague a model may describe the disturbances.", high=30),
         "The models that fit the data disagree widely about the loop's margins.", _QUIET,
     ),
@@ -233,42 +242,44 @@ CHECKS: tuple[Check[Any], ...] = (
     Check(
         "controller-inverse", ModelCase, AUTO_TEST, lambda c: c.return_difference,
         Limit("A loop that rings has so small a |1 + L| only in a narrow band.", low=0.35),
-        "The model is only the inverse of the controller, because disturbances hid the setpoint's moves.",
-        _QUIET,
+        "Disturbances hid the setpoint's moves, so the model shows the controller and not the "
+        "plant.", _QUIET,
     ),
     Check(
         "contradicts-controller", ModelCase, AUTO_TEST | LOG, lambda c: c.unstable_as_seen,
         never("The loop came through the record, so its controller could hold it."),
         "The controller that ran the loop would be unstable on the model, so the model is wrong.",
-        "The valve may stick, or something else may move the PV. Test or log a few steps in manual.",
+        "Test or log a few steps in manual, and check whether the valve sticks.",
     ),
     Check(
         "sampled-too-slowly", ModelCase, AUTO_TEST, lambda c: c.unseen_time,
-        Limit("With under four samples in Pu, unseen moves outweigh the dead time.", high=MAX_UNSEEN),
+        Limit("Under four samples in Pu, unseen moves outweigh the dead time.", high=MAX_UNSEEN),
         "The controller moved its output too often between the samples for so fast a plant.",
         "Shorten `loop.sample_time`, or mend the link or the computer that cannot keep to it.",
-        lambda c, _: f"The samples came about {duration(c.fit.trace.usual_gap, 2)} apart.", During.END,
+        lambda c, _: f"The samples came about {duration(c.fit.trace.usual_gap, 2)} apart.",
+        During.END,
     ),
     Check(
         "contradicts-settings", ModelCase, MANUAL_TEST, _unstable_under_calm_settings,
         never("The loop was seen at rest under these settings."),
-        "The device's settings are clearly unstable on the model, but the loop was steady under them in auto.",
-        "Check that `[controller]` says how the device means its settings. {larger moves}. This "
-        "check is skipped for a loop that is found in manual.", during=During.IGNORE,
+        "The loop was steady in auto, but its settings are clearly unstable on the model.",
+        "Check the form and the units in `[controller]` against the controller's manual. "
+        "{larger moves}. To skip this check, put the loop in manual first.", during=During.IGNORE,
     ),
     Check(
         "controller-ambiguous", SettingsCase, AUTO_TEST, lambda c: bool(c.harmful_key),
         never("The other meaning would give an Ms over 3."),
         "The test cannot rule out another meaning of the controller's settings, under which the "
         "new ones would make the loop oscillate.",
-        "Check that key in the controller's manual before you apply the settings.",
+        "Check the form and the units in `[controller]` against the controller's manual.",
         lambda c, _: f"The data also fit {c.harmful_key}.",
     ),
     # Two loops that interact, once each one's own model has passed.
     Check(
         "wrong-pairing", PairCase, ANY, lambda c: c.highest_relative_gain,
         Limit("The other pairing's relative gain is 1 minus this one.", low=0.5),
-        "The pairing is wrong.", "Swap the outputs of the two loops.", lambda c, _: c.other_pairing, During.END,
+        "The pairing is wrong.", "Swap the outputs of the two loops.",
+        lambda c, _: c.other_pairing, During.END,
     ),
     Check(
         "interaction-uncertain", PairCase, ANY, lambda c: c.cost,
@@ -282,42 +293,43 @@ CHECKS: tuple[Check[Any], ...] = (
         "Fewer than two stretches with moves gave a model.", "For settings, run `relaytune tune`.",
     ),
     Check(
-        "stretches-disagree", StretchesCase, LOG, lambda c: max(min(c.worst_peaks) / 1.6, c.ratio / 1.5),
-        Limit("One set must keep Ms 1.6 on all, and the gains must be within 1.5 times.", high=1),
+        "stretches-disagree", StretchesCase, LOG,
+        lambda c: max(min(c.worst_peaks) / 1.6, c.ratio / 1.5),
+        Limit("One set must keep Ms 1.6 on all. The gains may differ by 1.5 times.", high=1),
         "The models of the stretches disagree.", "For settings, run `relaytune tune`.",
     ),
     # A trial. The limits are loose, because settings for disturbances overshoot a setpoint step.
     Check(
-        "trial-overshoots", TrialCase, TRIAL, lambda c: c.overshoot - c.blur,
+        "trial-overshoots", TrialCase, TRIAL, lambda c: c.overshoot - c.noise_allowance,
         Limit("A fraction of the step, beyond what noise explains.", high=0.7),
-        "The loop oscillates, with a large overshoot.", "Try again with calmer settings.",
-        lambda c, _: f"It was {c.overshoot:.0%}.{c.which_setting(oscillates=True)}",
+        "The loop oscillates, with a large overshoot.", _SLOWER,
+        lambda c, _: f"It was {c.overshoot:.0%}.{c.if_it_oscillates}",
     ),
     Check(
         "trial-oscillates", TrialCase, TRIAL,
-        lambda c: c.undershoot - max(0.4 * c.overshoot, 0.15 + c.blur),
+        lambda c: c.undershoot - max(0.4 * c.overshoot, 0.15 + c.noise_allowance),
         Limit("The undershoot must be under 40 % of the overshoot, or 15 % of the step.", high=0),
-        "The loop oscillates.", "Try again with calmer settings.",
-        lambda c, _: f"The PV fell back by {c.undershoot:.0%} of the step.{c.which_setting(oscillates=True)}",
+        "The loop oscillates.", _SLOWER,
+        lambda c, _: f"The PV fell back by {c.undershoot:.0%} of the step.{c.if_it_oscillates}",
     ),
     Check(
-        "trial-not-settled", TrialCase, TRIAL, lambda c: c.final_error - c.blur_of_mean,
-        Limit("A fraction of the step, beyond what noise explains.", high=0.1),
+        "trial-not-settled", TrialCase, TRIAL, lambda c: c.final_error - c.mean_allowance,
+        Limit("A fraction of the step, beyond what noise explains.", high=SETTLED),
         "The PV did not reach the setpoint.",
         "Check for a limit on the output. If there is none, try faster settings.",
-        lambda c, _: f"{c.final_error:.0%} of the step remained.{c.which_setting(oscillates=False)}",
+        lambda c, _: f"{c.final_error:.0%} of the step remained.{c.if_it_is_slow}",
     ),
     Check(
         "trial-worse-than-predicted", TrialCase, TRIAL, lambda c: c.iae_ratio,
         Limit("The IAE over the predicted one.", high=1.6),
         "The loop did worse than predicted, so the model does not hold here.", "Tune it again.",
-        lambda c, ratio: f"The IAE was {ratio:.1f} times as large.{c.which_setting(oscillates=False)}",
+        lambda c, ratio: f"The IAE was {ratio:.1f} times as large.{c.if_it_is_slow}",
     ),
     Check(
         "trial-echo", TrialCase, TRIAL, lambda c: c.late_swing and c.late_swing.repeats,
         Limit("A disturbance would not come again after the step back.", high=0.5),
-        "The loop settled at first, and then showed an echo, as from a recycle.",
-        "The model has no such echo, so the margins are thinner than it says. Lower the gain.",
+        "The loop settled at first, and then the PV moved again, as from a recycle.",
+        "The model lacks that late response, so the true margins are thinner. Lower the gain.",
         lambda c, _: f"{c.late_swing}, and again after the step back.",
     ),
     Check(

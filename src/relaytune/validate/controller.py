@@ -18,7 +18,7 @@ from relaytune.identify.controller import CLEAR, Algorithm, clearest
 from relaytune.identify.trace import Trace
 from relaytune.points import Values
 
-# A stated law is refuted if it leaves this many times what the best one does, and this much more.
+# The stated settings are refuted if their residual is this many times the best fit's, plus this.
 _WORSE, _MORE = 1.5, 0.02
 _SAME = 1.25  # a gain within this factor is the stated one, as near as a scan's timing shows
 _ROUGHLY = 3.0  # and one within this factor is worth trying as another meaning of the registers
@@ -26,8 +26,8 @@ _LATE = 2.0  # scans or samples by which the output may lag the PV
 _SCALES = (10.0, 100.0, 0.1, 0.01)
 _NO_INTEGRAL = 0.1  # of the proportional action, over the whole record
 _MOST_NAMED = 3
-_HARMFUL_PEAK = 3.0  # a loop with a higher one rings for many cycles
-_CLEARLY_HIGHER = 1.25  # times the design's own peak, which is high on a runaway
+_HARMFUL_PEAK = 3.0  # a loop with a higher Ms or Mt rings for many cycles
+_CLEARLY_HIGHER = 1.25  # times the design's own Ms or Mt, which is high on an unstable plant
 
 
 class Meaning(NamedTuple):
@@ -104,7 +104,7 @@ class SettingsCase:
 
     @cached_property
     def harmful_key(self) -> str | None:
-        """A key that fits the data too, and under which these settings would make the loop swing."""
+        """A key that fits the data too, under which these settings would oscillate."""
         model, scan = self.model, self.config.scan
         with suppress(DesignError):
             values = self.config.form.to_device(self.pid)

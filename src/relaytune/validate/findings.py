@@ -52,7 +52,7 @@ WORDINGS = {
     ),
     "wandering-load": Wording(
         "Unmeasured disturbance",
-        "A random load disturbance acts on the loop, with a standard deviation of {amount} of output.",
+        "A random load disturbance acts on the loop. Its standard deviation is {amount} of output.",
         "The fit allows for it. A larger amplitude would give a shorter test.",
     ),
     "unstable-plant": Wording(

@@ -76,23 +76,19 @@ class ModelCase:
     @cached_property
     def robustness(self) -> Robustness:
         """At the default Ms, so that the user's choice does not change the test's length."""
-        fit, ms = self.fit, Specification.ms
-        spec = self.conditions.requirements.specification(fit.noise)
+        fit = self.fit
+        spec = replace(self.conditions.requirements.specification(fit.noise), ms=Specification.ms)
         try:
             try:
-                best = (
-                    designer := Designer(fit.model, replace(spec, ms=ms), fit.uncertainty)
-                ).best()
+                best = (designer := Designer(fit.model, spec, fit.uncertainty)).best()
             except OutOfReach as error:  # an unstable or resonant plant may need a higher Ms
                 if error.peak is None:
                     raise
-                ms = with_headroom(error.peak)
-                best = (
-                    designer := Designer(fit.model, replace(spec, ms=ms), fit.uncertainty)
-                ).best()
+                spec = replace(spec, ms=with_headroom(error.peak))
+                best = (designer := Designer(fit.model, spec, fit.uncertainty)).best()
         except DesignError as error:
             return Robustness(obstacle=str(error))
-        spread = (designer.worst_likely_peak(best) / ms - 1) / _MS_WIDTH
+        spread = (designer.worst_likely_peak(best) / spec.ms - 1) / _MS_WIDTH
         try:
             safe = designer.robust(best)
         except DesignError:
@@ -158,10 +154,8 @@ class ModelCase:
     def unstable_as_seen(self) -> bool | None:
         """The controller that the record shows could not have held the model, even in a cycle."""
         logged, model, scan = self.logged_feedback, self.fit.model, self.scan
-        seen = (
-            logged if logged and logged.unexplained < _CLEAR_FEEDBACK else self.controller.algorithm
-        )
-        if seen is None:
+        clear = logged and logged.unexplained < _CLEAR_FEEDBACK
+        if (seen := logged if clear else self.controller.algorithm) is None:
             return None
         kc, ki = seen.kc * model.sign, seen.ki * model.sign
         pid = Pid(abs(kc), abs(kc / ki) if ki > 0 else math.inf)
@@ -192,11 +186,9 @@ class ModelCase:
     @property
     def unexcited(self) -> bool | None:
         """A log in auto in which the output only responds to the PV."""
-        seen, setpoint, trace = (
-            self.logged_feedback,
-            self.conditions.logged_setpoint,
-            self.fit.trace,
-        )
+        seen = self.logged_feedback
+        setpoint = self.conditions.logged_setpoint
+        trace = self.fit.trace
         if seen is None:
             return None
         if setpoint is None:
@@ -223,7 +215,7 @@ class ModelCase:
 
     @cached_property
     def without_initial_output(self) -> Identification | None:
-        """The fit with the initial output estimated, where the user's differs from the first row."""
+        """The fit with an estimated initial output, if the user's differs from the first row."""
         given = self.fit.trace
         trace = replace(given, initial_output=float(given.output[0]), initial_output_known=False)
         differs = trace.initial_output != given.initial_output and len(trace.moves[0])

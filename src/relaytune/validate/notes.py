@@ -37,11 +37,11 @@ def on_the_fit(case: ModelCase) -> Iterator[str]:
     if fit.load:
         size = number(fit.load[1], config.output.unit if config else "", 2)
         when = duration(max(fit.load[0], 0.0))
-        yield f"A load disturbance equal to {size} of output came after {when}. The fit allows for it."
+        yield f"The fit allows for a load disturbance of {size} of output, which came after {when}."
     if fit.misfit >= _MISFIT:
         yield (
-            f"Beyond the noise, the model's error is {fit.misfit:.0%} of the response. The plant is "
-            "not linear, or something else moved the PV."
+            f"Beyond the noise, the model's error is {fit.misfit:.0%} of the response. The plant "
+            "is not linear, or something else moved the PV."
         )
     if case.one_inverse_step:
         yield (
@@ -89,9 +89,8 @@ def on_the_settings(case: ModelCase, pid: Pid | None) -> Iterator[str]:
 def _on_the_controller(case: ModelCase, config: Config) -> Iterator[str]:
     seen, habits = case.controller.algorithm, []
     if config.settings and not case.controller.integral_seen:
-        part, key = (
-            ("integral action", "controller.integral") if seen else ("algorithm", "[controller]")
-        )
+        part = "integral action" if seen else "algorithm"
+        key = "controller.integral" if seen else "[controller]"
         yield (
             f"The data do not show the controller's {part}, so `{key}` is unchecked. Compare "
             "the new settings with the controller's display."
@@ -138,8 +137,8 @@ def _reason_for_change(model: Model, present: Pid, new: Pid, scan: Scan) -> str:
         return "The present settings have no integral action, so a disturbance leaves an offset."
     ratio = responses(model, present, scan).load_iae / responses(model, new, scan).load_iae
     if ratio > _BETTER:
-        times = number(ratio, digits=2)
-        return f"On the model, the present settings are slow: they give {times} times the disturbance IAE."
+        iae = f"{number(ratio, digits=2)} times the disturbance IAE"
+        return f"On the model, the present settings are slow: they give {iae}."
     return (
         f"On the model, the new settings do no better on a disturbance. {peaks} Keep the present "
         "ones, unless their output is too noisy or you want the wider margin."

@@ -49,7 +49,7 @@ class PairCase:
 
     @cached_property
     def cost(self) -> float:
-        """The disturbance IAE of settings that suit all likely pairs, over that of the best ones."""
+        """The disturbance IAE of settings that suit all likely pairs, over the best settings'."""
         specs = [replace(spec, ms=Specification.ms) for spec in self.specs]
         try:
             designer = PairDesigner(self.pair, specs, self.likely)

@@ -20,6 +20,7 @@ from relaytune.identify.controller import Algorithm, Easing
 from relaytune.identify.trace import Trace, resolution
 from relaytune.store.result import VerificationPart
 
+SETTLED = 0.1  # of the step: the error that may remain
 _POINTS = 2048  # of the predicted response: enough for its IAE and overshoot
 _UNLIKE = 0.15  # of the step. An overshoot this far from the predicted one is reported
 _NOISE_ALLOWANCE = 3  # standard deviations by which noise may move an extreme of the PV
@@ -28,6 +29,7 @@ _SMALL_STEP = 4.0  # standard deviations of the noise, or steps of a coarse sens
 
 # The output's first jump over its final change. Marlin's usual range is 50 to 150 %.
 _LOW_JUMP, _HIGH_JUMP = 0.5, 1.5
+_FIRST_JUMP = "The output's first jump was {:.0%} of its final change"
 _MIN_CHANGE = 0.02  # of the jump. An integrator's output ends where it began, so has no ratio
 _NOISY_OUTPUT = 0.02  # of the output's span, rms. More is taken to wear the valve
 
@@ -84,14 +86,14 @@ class TrialCase:
         return resolution(self.trace.samples[1]) / abs(self.marks.size)
 
     @property
-    def blur(self) -> float:
+    def noise_allowance(self) -> float:
         """How far noise and rounding may move an extreme of the PV."""
         noise = self.marks.noise / abs(self.marks.size)
         return max(_NOISE_ALLOWANCE * noise, _ROUNDING_ALLOWANCE * self._resolution)
 
     @property
-    def blur_of_mean(self) -> float:
-        return max(self.blur / _NOISE_ALLOWANCE, self._resolution)
+    def mean_allowance(self) -> float:
+        return max(self.noise_allowance / _NOISE_ALLOWANCE, self._resolution)
 
     @property
     def step_is_small(self) -> bool:
@@ -107,9 +109,10 @@ class TrialCase:
 
     @property
     def undershoot(self) -> float:
-        """How far the PV falls back below the setpoint after its highest value."""
+        """How far the PV falls back below the setpoint. 0 if it never came near it."""
         progress = self._step[1]
-        return max(0.0, 1 - float(progress[np.argmax(progress) :].min()))
+        came_near = progress.max() > 1 - SETTLED - self.mean_allowance
+        return max(0.0, 1 - float(progress[np.argmax(progress) :].min())) if came_near else 0.0
 
     @property
     def final_error(self) -> float:
@@ -122,7 +125,7 @@ class TrialCase:
     @property
     def iae_ratio(self) -> float | None:
         """The IAE over the predicted one, without what half a standard deviation of noise adds."""
-        floor = self.blur / _NOISE_ALLOWANCE / 2 * self._length
+        floor = self.noise_allowance / _NOISE_ALLOWANCE / 2 * self._length
         return None if self._predicted_iae is None else (self.iae - floor) / self._predicted_iae
 
     @property
@@ -151,9 +154,8 @@ class TrialCase:
 
     @property
     def _predicted_iae(self) -> float | None:
-        return (
-            None if self._expected is None else float(abs(1 - self._expected).mean()) * self._length
-        )
+        expected = self._expected
+        return None if expected is None else float(abs(1 - expected).mean()) * self._length
 
     @property
     def _predicted_overshoot(self) -> float | None:
@@ -168,19 +170,21 @@ class TrialCase:
         jumps = self._weight == 1 and (not self.algorithm or self.algorithm.easing == Easing())
         return kick / change if jumps and change > _MIN_CHANGE * kick else None
 
-    def which_setting(self, *, oscillates: bool) -> str:
-        """What the output's first jump says about the setting to change."""
-        jump = self.first_jump
-        if jump is None or not (oscillates or jump < _LOW_JUMP):
+    @property
+    def if_it_oscillates(self) -> str:
+        """The setting to change, by the output's first jump."""
+        if (jump := self.first_jump) is None:
             return ""
-        told = f" The output's first jump was {jump:.0%} of its final change"
-        if not oscillates:
-            return f"{told}, well under the usual 50 to 150 %, so raise the gain."
-        return told + (
-            ", so lower the gain."
-            if jump > _HIGH_JUMP
-            else ", which is not too much, so lengthen ti."
+        advice = (
+            "so lower the gain" if jump > _HIGH_JUMP else "which is not too much, so lengthen ti"
         )
+        return f" {_FIRST_JUMP.format(jump)}, {advice}."
+
+    @property
+    def if_it_is_slow(self) -> str:
+        if (jump := self.first_jump) is None or jump >= _LOW_JUMP:
+            return ""
+        return f" {_FIRST_JUMP.format(jump)}, well under the usual 50 to 150 %, so raise the gain."
 
     @cached_property
     def late_swing(self) -> LateSwing | None:
@@ -191,7 +195,7 @@ class TrialCase:
         time, pv, _ = self._stretch(marks.step, marks.back)
         error = np.where(time > marks.settled, (pv - marks.level) / marks.size - 1, 0.0)
         at = int(np.argmax(abs(error)))
-        if (size := abs(float(error[at]))) <= max(ECHO, self.blur):
+        if (size := abs(float(error[at]))) <= max(ECHO, self.noise_allowance):
             return None
         later, pv, _ = self._stretch(marks.back, marks.load or marks.end)
         again = np.interp(
@@ -217,15 +221,13 @@ class TrialCase:
 
     @property
     def _unlike(self) -> bool:
-        predicted = self._predicted_overshoot
-        return (
-            predicted is not None and abs(self.overshoot - predicted) > _UNLIKE + self.blur_of_mean
-        )
+        predicted, allowed = self._predicted_overshoot, _UNLIKE + self.mean_allowance
+        return predicted is not None and abs(self.overshoot - predicted) > allowed
 
     def _passed(self) -> str:
         text = f"The loop settled{' as predicted' * bool(self.predicted and not self._unlike)}."
         if self.first_jump is not None:
-            text += f" The output's first jump was {self.first_jump:.0%} of its final change. "
+            text += f" {_FIRST_JUMP.format(self.first_jump)}. "
             text += "50 to 150 % is usual, and more where the lag is long."
         return text
 
@@ -239,10 +241,8 @@ class TrialCase:
         output = self._step[2][self._tail]
         jitter = float(np.std(np.diff(output))) / np.sqrt(2) if len(output) > 2 else 0.0
         if jitter > _NOISY_OUTPUT * self.config.output.span:
-            first = (
-                "drop the derivative first" if self.pid.td else "filter the PV or lower the gain"
-            )
-            yield f"The output is noisy: {first}."
+            fix = "drop the derivative first" if self.pid.td else "filter the PV or lower the gain"
+            yield f"The output is noisy: {fix}."
         if self.test_length and not failure:
             held = f"The step was held for {duration(self.marks.back - self.marks.step)}"
             held += f", against the tuning test's {duration(self.test_length)}"

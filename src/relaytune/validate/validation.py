@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from relaytune.identify.fit import identify
 from relaytune.identify.identification import Identification
-from relaytune.identify.pair import RowFit, identify_pair
+from relaytune.identify.pair import identify_pair
 from relaytune.identify.self_regulation import regulation_error
 from relaytune.identify.trace import Trace
 from relaytune.tuning.known_plant import KnownPlant
@@ -56,10 +56,8 @@ def validate(fit: Identification, conditions: Conditions) -> Validation:
     """
     case = ModelCase(fit, conditions)
     # With too few samples, what the controller seemed to do proves nothing.
-    seen = [case.controller] * (
-        case.controller.algorithm is not None and case.unseen_time < MAX_UNSEEN
-    )
-    return Validation(case, first_refusal(fit.trace.kind, case, *seen))
+    seen = case.controller.algorithm is not None and case.unseen_time < MAX_UNSEEN
+    return Validation(case, first_refusal(fit.trace.kind, case, seen and case.controller))
 
 
 def examine(trace: Trace, conditions: Conditions, model_set: str = "auto") -> Validation:
@@ -84,7 +82,7 @@ def examine_pair(
     case = None
     if not any(own.refusal for own in each):
         first, second = rows = identify_pair(traces)
-        both: list[tuple[RowFit, Conditions]] = list(zip(rows, conditions, strict=True))
+        both = list(zip(rows, conditions, strict=True))
         each = [validate(row.fit, known) for row, known in both]
         specs = [known.requirements.specification(row.fit.noise) for row, known in both]
         likely = list(zip(first.likely, second.likely, strict=True))

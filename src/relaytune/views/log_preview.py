@@ -33,7 +33,7 @@ class Preview:
 
 
 def preview(path: Path, selection: Selection) -> Preview:
-    """Of the stretch from `selection.start` to its end."""
+    """Preview the stretch from `selection.start` to its end."""
     found = Preview()
     try:
         export = _read(path, selection)
@@ -59,7 +59,7 @@ def preview(path: Path, selection: Selection) -> Preview:
 
 def _read(path: Path, selection: Selection) -> Export:
     key = None
-    with suppress(OSError):  # the reader has the words for it
+    with suppress(OSError):  # the reader reports a missing file
         key = path, path.stat().st_mtime_ns, selection.timing
     if key not in _last:
         _last.clear()
@@ -73,7 +73,7 @@ def _word(export: Export, signal: Signal) -> str:
 
 
 def _signals(export: Export, selection: Selection, found: Preview) -> dict[str, Signal]:
-    """Those that a fit would use. Where it would refuse: the best guess, and its reason."""
+    """The signals that a fit would use. If it would refuse, the best guess and the problem."""
     loops = {}
     with suppress(Invalid):
         loops = {loop.name: loop.signals for loop in loops_in(export, (None, None, None))}

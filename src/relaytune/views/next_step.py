@@ -11,7 +11,7 @@ from relaytune.formatting import quoted
 from relaytune.store.folders import open_run, site_around
 from relaytune.store.result import Result, SiteResult, single
 from relaytune.store.run_folder import RunFolder
-from relaytune.views.verdict import objection, rolled_back, verdict, were_lent
+from relaytune.views.verdict import objection, rolled_back, verdict, were_temporary
 
 Action = Literal[
     "tune", "verify", "apply", "rollback", "recover", "design", "check", "record", "init", "ui"
@@ -54,7 +54,7 @@ def next_step(result: Result) -> NextStep | None:
         return None
     folder, config = Path(result.folder), _config(result)
     if verdict(result).tone == "unsafe":
-        text = "See to the loop first. Then have relaytune check it and restore what is left"
+        text = "Make the loop safe first. Then have relaytune check it, and restore what is left"
         return NextStep(text, "recover", config)
     if result.verification or result.tried or (result.settings and result.settings.rule == "given"):
         return _after_a_trial(result, config)
@@ -66,41 +66,31 @@ def next_step(result: Result) -> NextStep | None:
         text = "Watch the control. If it is worse than before, restore the old settings"
         return replace(write, text=text, action="rollback", config=config if result.log else None)
     if any(map(rolled_back, loops)):
-        run = folder.parent if result.pair else folder
-        return NextStep(
-            "To try other settings, see the calmer ones", "design", run=run, options={"ms": 1.3}
+        text, run = (
+            "See slower settings with wider margins",
+            folder.parent if result.pair else folder,
         )
+        return NextStep(text, "design", run=run, options={"ms": 1.3})
     if objection(result) and result.settings and result.settings.rule != "optimal":
-        return NextStep(
-            "See the settings that keep the margin",
-            "design",
-            run=folder,
-            options={"rule": "optimal"},
-        )
+        text = "See the settings that keep the margin"
+        return NextStep(text, "design", run=folder, options={"rule": "optimal"})
     if result.log and (result.status != "ok" or objection(result)):
         return NextStep("Plot the log, and pick a stretch with clear moves", "ui")
     if result.log:
-        text = "Type the settings in, in your controller's form. Or describe the loop in a file, so that "
-        return NextStep(
-            f"{text}`relaytune verify loop.toml {quoted(str(folder))}` can try them",
-            "init",
-            Path("loop.toml"),
-        )
+        text = "Type the settings in, in your controller's form. Or describe the loop in a file, "
+        text += f"so that `relaytune verify loop.toml {quoted(str(folder))}` can try them"
+        return NextStep(text, "init", Path("loop.toml"))
     if objection(result):
         return NextStep("Correct what is named above, and check the config", "check", config)
     if not any(loop.settings and verdict(loop).tone == "ok" for loop in loops):
         method = {"method": result.method} if result.method and result.method != "auto" else {}
-        names = write.loops if result.config else ()
-        return NextStep(
-            "When the cause is corrected, test again", "tune", config, None, names, method
+        text, names = (
+            "When the cause is corrected, test again",
+            write.loops if result.config else (),
         )
-    if (
-        isinstance(result, SiteResult)
-        or result.pair
-        or result.assumes
-        or result.schedule
-        or write.loops
-    ):
+        return NextStep(text, "tune", config, loops=names, options=method)
+    tied = result.pair or result.assumes or result.schedule or write.loops
+    if tied or isinstance(result, SiteResult):
         return write
     return NextStep("Try the new settings in closed loop", "verify", config, folder)
 
@@ -117,35 +107,20 @@ def _after_a_trial(result: Result, config: Path) -> NextStep:
     source = RunFolder(Path(result.folder or "")).locate(result.tried)
     if trial is None:
         typed = {k: f"{x:.6g}" for k, x in vars(pid.pid).items()} if pid and pid.ti else {}
-        return NextStep(
-            "When the cause is corrected, try again",
-            "verify",
-            config,
-            source,
-            (),
-            keys if source else typed,
-        )
+        text = "When the cause is corrected, try again"
+        return NextStep(text, "verify", config, source, options=keys if source else typed)
     if trial.rollback_advised and source:
         return NextStep("Restore the old settings", "rollback", config, source)
     if not trial.passed:
         return NextStep("Follow the diagnosis, and then test again", "tune", config)
     if (newer := written_since(result)) and (step := next_step(newer)):
         return step
-    if source and were_lent(result):
+    if source and were_temporary(result):
         return NextStep("Write these settings to keep them", "apply", config, source, (), keys)
-    held = result.device and result.device.old and not were_lent(result)
-    text = (
-        "The device has these settings already"
-        if held
-        else "Type these settings into the controller"
-    )
-    options = {"for": "1h", "out": "after.csv"}
-    return NextStep(
-        f"{text}. To see how the loop does from now on, record it",
-        "record",
-        config,
-        options=options,
-    )
+    held = result.device and result.device.old and not were_temporary(result)
+    text = "The device has these settings already" if held else "Type these settings in"
+    text += ". To see how the loop does from now on, record it"
+    return NextStep(text, "record", config, options={"for": "1h", "out": "after.csv"})
 
 
 def written_since(trial: Result) -> Result | None:

@@ -94,8 +94,8 @@ def _predicted(result: Result) -> Curves:
         return {}
     found = Prediction(model, scan, pid).curves(pid)
     return {
-        f"PV after a {kind} step": (np.array(found[kind]["x"]), np.array(found[kind]["y"], float))
-        for kind in ("setpoint", "load")
+        f"PV after a {name} step": (np.array(found[key]["x"]), np.array(found[key]["y"], float))
+        for key, name in (("setpoint", "setpoint"), ("load", "load disturbance"))
     }
 
 

@@ -37,10 +37,8 @@ class Prediction:
             "stable": found.stable,
         }
         if found.stable:
-            response, time = (
-                responses_over(self._horizon, self._model, pid, scan),
-                self._horizon.time,
-            )
+            response = responses_over(self._horizon, self._model, pid, scan)
+            time = self._horizon.time
             curves["load"] = series(time, self._model.sign * response.load_pv)
             curves["setpoint"] = series(time, response.setpoint_pv)
             curves["ms"] = found.ms

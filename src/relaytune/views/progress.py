@@ -4,7 +4,6 @@ import math
 import time
 from collections.abc import Sequence
 from contextlib import suppress
-from types import TracebackType
 from typing import Self
 
 from rich.console import Group
@@ -53,15 +52,11 @@ class Progress:
     @property
     def clock(self) -> str:
         gone, end = self.rows[-1].time if self.rows else 0.0, self.phase.ends_at
-        left = (
-            f"about {duration(end - gone)} left"
-            if end and end > gone
-            else "time left not yet known"
-        )
-        return f"{duration(gone)} gone, {left}"
+        left = f"about {duration(end - gone)} left" if end and end > gone else None
+        return f"{duration(gone)} gone, {left or 'time left not yet known'}"
 
     @property
-    def room(self) -> str:
+    def margin(self) -> str:
         pv, signal = self.rows[-1].pv, self.config.pv
         below, above = pv - signal.bounds[0], signal.bounds[1] - pv
         return f"{number(below, digits=3)} to the low limit, {number(above, digits=3)} to the high"
@@ -72,7 +67,7 @@ def _numbers(event: Event, keys: Sequence[str]) -> list[float]:
 
 
 class TerminalView:
-    """Of each loop that is being tested."""
+    """Shows the progress of each loop that is being tested."""
 
     def __init__(self, loops: Sequence[Progress]) -> None:
         self._loops = {progress.config.loop.name: progress for progress in loops}
@@ -84,9 +79,7 @@ class TerminalView:
     def __enter__(self) -> Self:
         return self
 
-    def __exit__(
-        self, kind: type | None, error: BaseException | None, trace: TracebackType | None
-    ) -> None:
+    def __exit__(self, *_: object) -> None:
         if self._live:
             with suppress(OSError, ValueError):
                 self._live.stop()
@@ -105,7 +98,7 @@ class TerminalView:
             self._say(f"{prefix}{progress.phase.text}…")  # the watch in auto has no samples
         elif event["event"] == "sample" and not self._console.is_terminal:
             self._in_a_line(prefix, progress)
-        elif event["event"] == "sample":  # not before the first: the question comes first
+        elif event["event"] == "sample":  # only now, since the confirmation comes first
             self._shown[name] = progress
             if not self._live:
                 self._live = Live(
@@ -146,7 +139,7 @@ def _panel(progress: Progress) -> Group:
         *[plain("The device does not answer.", "bold red")] * bool(progress.silent_since),
         plain(f"PV     {number(last.pv, config.pv.unit):<14}{pvs}", "cyan"),
         plain(f"output {number(last.output, config.output.unit):<14}{outputs}", "yellow"),
-        plain(f"room   {progress.room}"),
+        plain(f"margin {progress.margin}"),
         plain(f"time   {progress.clock}"),
         plain(f"so far {progress.estimate or 'no estimate yet'}"),
     )

@@ -30,7 +30,7 @@ from relaytune.views.slider import Notch, notches
 from relaytune.views.survey import write_survey
 from relaytune.views.verdict import improvement, objection, verdict
 
-_MAX_WRITES = 60  # our own PID writes at every sample
+_LISTED = 30  # writes from each end of a run, since relaytune's own PID writes at every sample
 
 
 def write_report(path: Path) -> Path:
@@ -95,23 +95,19 @@ def report_of(folder: RunFolder) -> dict[str, Any]:
         "setpoint": series(rows[:, 0], rows[:, 3]) if has_setpoint else None,
         "fitted": _curve(fit, fit.fitted),
         "valve": _curve(fit, fit.valve),
-        "upset": _curve(fit, fit.upset),
+        "disturbance": _curve(fit, fit.upset),
         "gain": _gain_curve(result),
         "fittedName": "predicted" if result.verification else "model",
         **_predictions(result, stored),
     }
     writes = result.device.writes if result.device else []
-    shown = (
-        writes
-        if len(writes) <= _MAX_WRITES
-        else writes[: _MAX_WRITES // 2] + writes[-_MAX_WRITES // 2 :]
-    )
+    shown = writes[:_LISTED] + writes[_LISTED:][-_LISTED:]
     return opening(result) | {
         "about": loop,
         "results": tables.results(result) + tables.other_test(result),
         "schedule_head": tables.SCHEDULE_HEAD,
         "schedule": tables.schedule(result),
-        "rivals": tables.comparison(result, every_rule=False),
+        "well_known": tables.comparison(result, every_rule=False),
         "every_rule": tables.comparison(result, every_rule=True),
         "history": tables.history(result),
         "writes": list(map(_write_row, shown)),
@@ -121,7 +117,7 @@ def report_of(folder: RunFolder) -> dict[str, Any]:
 
 
 def _gain_curve(result: Result) -> dict[str, Any]:
-    """Where some point integrates, all are shown by the slope with which they set off."""
+    """Where some point integrates, all are shown by the initial slope of their step response."""
     rows = sorted(result.schedule or (), key=lambda row: row.output)
     plants = [row.model.plant for row in rows]
     slopes = any(plant.integrating for plant in plants)
@@ -170,7 +166,6 @@ def _in_words(notch: Notch, result: Result, config: Config | None) -> dict[str, 
     step = on_the_run("", "apply", result)
     if not (config and config.settings):  # there is nothing to write to
         step = NextStep("", "design", run=Path(result.folder or ""))
-    command = replace(
-        step, options={} if notch.is_own else {"rule": "optimal", "ms": f"{notch.bound:g}"}
-    ).command
+    options = {} if notch.is_own else {"rule": "optimal", "ms": f"{notch.bound:g}"}
+    command = replace(step, options=options).command
     return {"bound": notch.bound, "own": notch.is_own, "text": text, "command": command}

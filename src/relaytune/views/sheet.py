@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 from relaytune.formatting import as_cell, duration, number
 from relaytune.points import SETTINGS
-from relaytune.store.result import Result, SiteResult
+from relaytune.store.result import LoopPart, Result, SiteResult
 from relaytune.store.site_folder import SiteFolder
 from relaytune.views import tables
 from relaytune.views.next_step import next_step
@@ -55,24 +55,18 @@ def line(result: Result) -> SheetRow:
 
 
 def _peak(result: Result) -> float | None:
-    """The highest: with a partner closed or in manual, and at any working point."""
+    """The highest Ms or Mt: with a partner in auto or in manual, and at any working point."""
     margins, pair = result.robustness, result.pair
     known = [margins.ms, margins.mt, pair.peak if pair else None] if margins else []
     return max(filter(None, known), default=None)
 
 
 def _in_words(result: Result, state: State | None) -> str:
-    loop, words = result.loop, []
+    loop, words = result.loop or LoopPart(name=""), []
+    units = {"pv": loop.pv_unit, "setpoint": loop.pv_unit, "output": loop.output_unit}
     for name, value in ((name, state[name]) for name in _OF_A_STATE if state and name in state):
-        units = (
-            {"pv": loop.pv_unit, "setpoint": loop.pv_unit, "output": loop.output_unit}
-            if loop
-            else {}
-        )
-        label = "PV" if name == "pv" else name
-        words.append(
-            value if isinstance(value, str) else f"{label} {number(value, units.get(name, ''))}"
-        )
+        label, unit = "PV" if name == "pv" else name, units.get(name, "")
+        words.append(value if isinstance(value, str) else f"{label} {number(value, unit)}")
     return ", ".join(word.replace(" ", "\u00a0") for word in words)  # a value stays by its name
 
 
@@ -93,12 +87,8 @@ def _csv(result: SiteResult, lines: list[SheetRow]) -> str:
     rows: list[dict[str, object]] = []
     for loop, words in zip(result.loops, lines, strict=True):
         device, settings = loop.device, loop.settings
-        row: dict[str, object] = {
-            "loop": words.name,
-            "status": loop.status,
-            "verdict": words.verdict,
-        }
-        row |= {"written": "yes" if loop.written else "no"}
+        row: dict[str, object] = {"loop": words.name, "status": loop.status}
+        row |= {"verdict": words.verdict, "written": "yes" if loop.written else "no"}
         for when in ("found", "left"):
             state = (getattr(device, when) if device else None) or {}
             row |= {f"{name} as {when}": state.get(name) for name in _OF_A_STATE}

@@ -1,4 +1,4 @@
-"""From calm to fast: the settings at each bound that the device can hold and `apply` accepts."""
+"""The report's slider: the settings for each bound on Ms, where `apply` would accept them."""
 
 from collections.abc import Iterator
 from contextlib import suppress
@@ -36,7 +36,7 @@ def notches(run: Result, stored: StoredLoop) -> list[Notch]:
     found = {notch.bound: notch for notch in _others(run, stored)}
     if not objection(run):
         margins, bound = run.robustness, run.design.ms
-        if run.settings.rule != "optimal" and margins:  # its place is by its own peak
+        if run.settings.rule != "optimal" and margins:  # it stands at its own Ms or Mt
             bound = round(max(margins.ms or 0.0, margins.mt or 0.0), 2)
         held = run.device.new if run.device and stored.config else None
         found[bound] = Notch(bound, True, run.settings.pid, run.settings.extras, held)
@@ -53,16 +53,15 @@ def _others(run: Result, stored: StoredLoop) -> Iterator[Notch]:
                 made = design(plant, asked.with_keys(rule="optimal", ms=ms))
                 pid, extras = made.tuning.pid, made.extras
             else:  # this gives the same settings, without the slow advice that goes with them
-                spec = replace(
-                    asked.specification(plant.noise, extras := asked.fixed_extras), ms=ms
-                )
+                extras = asked.fixed_extras
+                spec = replace(asked.specification(plant.noise, extras), ms=ms)
                 designer = Designer(plant.full_model(), spec, plant.uncertainty)
                 pid = designer.robust(designer.best())
             yield Notch(ms, False, pid, extras, device.values(pid=pid, ms=ms, extras=extras))
 
 
 def _serves_a_master(run: Result) -> bool:
-    """Then the master's settings hold only with this loop's own."""
+    """A master's settings hold only with this loop's own."""
     site = site_around(Path(run.folder or ""))
     loops = site.placed_result().loops if site else []
     slaves = {slave.loop for loop in loops for slave in loop.assumes or () if slave.new}

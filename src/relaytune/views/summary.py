@@ -23,13 +23,11 @@ _STYLES = {"ok": "bold green", "aborted": "bold yellow", "unsafe": "bold red"}
 def summary(result: Result, *, all_rules: bool = False, run: Result | None = None) -> None:
     if isinstance(result, SurveyResult):
         parts = _survey(result)
+    elif isinstance(result, SiteResult):
+        parts = _site(result, all_rules)
     else:
-        parts = (
-            _site(result, all_rules)
-            if isinstance(result, SiteResult)
-            else _loop(result, all_rules=all_rules)
-        )
-    # A message that ends badly says what to do itself, unless it is the run's own.
+        parts = _loop(result, all_rules=all_rules)
+    # After a failed `apply` or `rollback`, the message itself says what to do next.
     own = result.status == "ok" or run is None
     display(*parts, *_next(run or result, with_step=own and not isinstance(result, SurveyResult)))
 
@@ -54,13 +52,15 @@ def _site(result: SiteResult, all_rules: bool) -> list[RenderableType]:
     parts: list[RenderableType] = []
     for loop in result.loops:
         name = loop.loop.name if loop.loop else ""
-        shown = _loop(loop, all_rules=all_rules, rivals=all_rules)
+        shown = _loop(loop, all_rules=all_rules, compared=all_rules)
         titled = not loop.check and (tables.results(loop) or tables.device_settings(loop))
         parts += [*[plain(name, "bold")] * (not titled), *shown, ""] if shown else []
     lines = list(map(sheet.line, result.loops))
     if any(line.found for line in lines):
         rows = [(x.name, x.verdict, x.findings, x.peak, x.time) for x in lines]
-        parts.append(_table(("loop", "verdict", "findings", "peak", "plant time"), rows, left=3))
+        parts.append(
+            _table(("loop", "verdict", "findings", "max(Ms, Mt)", "plant time"), rows, left=3)
+        )
     tone, text = verdict(result)
     parts.append(plain(f"{result.site}: {text}", _STYLES[tone]))
     return parts + [plain(f"Note: {warning}", "yellow") for warning in result.warnings]
@@ -82,7 +82,7 @@ def _opening(result: Result) -> list[RenderableType]:
     return [plain(name + text, _STYLES[tone]), *[plain(sentence)] * bool(sentence)]
 
 
-def _rivals(result: Result, all_rules: bool) -> list[RenderableType]:
+def _comparison(result: Result, all_rules: bool) -> list[RenderableType]:
     rows = tables.comparison(result, every_rule=all_rules)
     if not rows:
         return []
@@ -92,7 +92,9 @@ def _rivals(result: Result, all_rules: bool) -> list[RenderableType]:
     return [_table(rows[0], rows[1:], bold=own), *[hint] * bool(left_out and not result.changes)]
 
 
-def _loop(result: Result, *, all_rules: bool = False, rivals: bool = True) -> list[RenderableType]:
+def _loop(
+    result: Result, *, all_rules: bool = False, compared: bool = True
+) -> list[RenderableType]:
     parts: list[RenderableType] = []
     found, settings = tables.results(result), tables.device_settings(result)
     if result.check:
@@ -117,7 +119,7 @@ def _loop(result: Result, *, all_rules: bool = False, rivals: bool = True) -> li
         parts.append(_pairs(tables.block_facts(result.block)))
     if result.blocks:
         parts.append(_found(result.blocks))
-    parts += _rivals(result, all_rules) if rivals else []
+    parts += _comparison(result, all_rules) if compared else []
     parts += [plain(f"Note: {warning}", "yellow") for warning in result.warnings]
     if result.status == "ok" and result.message:
         parts.append(plain(result.message))
@@ -133,43 +135,26 @@ def _check(result: Result, check: CheckPart) -> list[RenderableType]:
             p.location,
             number(p.raw, digits=7) if p.raw is not None or not p.meaning else "",
             f"{number(p.value, digits=7)} {p.meaning or ''}".strip().removeprefix("none "),
-            "look" if p.problem else "ok",
+            "check it" if p.problem else "ok",
         )
         for p in check.points
     ]
     lines = [("Device", result.device.id if result.device else "")]
     if check.round_trip is not None:
-        lines.append(
-            (
-                "Round trip",
-                f"{1000 * check.round_trip:.1f} ms, for a sample time of "
-                f"{duration(check.sample_time)}",
-            )
-        )
+        allowed = f"for a sample time of {duration(check.sample_time)}"
+        lines.append(("Round trip", f"{1000 * check.round_trip:.1f} ms, {allowed}"))
     if pid := check.present:
-        lines.append(
-            (
-                "Ideal form",
-                f"kc {number(pid['kc'])}, ti {number(pid['ti'], 's')}, td {number(pid['td'], 's')}",
-            )
-        )
+        times = f"ti {number(pid['ti'], 's')}, td {number(pid['td'], 's')}"
+        lines.append(("Ideal form", f"kc {number(pid['kc'])}, {times}"))
     return [_pairs(lines), _table(("point", "where", "raw", "value", ""), rows, left=2)]
 
 
 def _found(blocks: Sequence[FoundPart]) -> Table:
     names = ("pv", "setpoint", "output", *TERMS)
-    rows = [
-        (
-            *(
-                found.name,
-                found.block,
-                Path(found.file).name if found.file else "",
-                found.mode or "",
-            ),
-            *(number(found.values[name]) if name in found.values else "" for name in names),
-        )
-        for found in blocks
-    ]
+    rows = []
+    for x in blocks:
+        values = [number(x.values[name]) if name in x.values else "" for name in names]
+        rows.append((x.name, x.block, Path(x.file or "").name, x.mode or "", *values))
     return _table(("loop", "block", "file", "mode", "PV", *names[1:]), rows, left=4)
 
 

@@ -6,7 +6,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeElapsedColumn
+from rich.progress import BarColumn, MofNCompleteColumn, Progress, TimeElapsedColumn
 
 from relaytune.formatting import duration, number
 from relaytune.store.survey import SharedPart, SurveyedLoop, SurveyFolder, SurveyResult
@@ -48,10 +48,8 @@ def settings(loop: SurveyedLoop) -> str:
 
 
 def shared(group: SharedPart) -> str:
-    source = (
-        f"The likely source is {group.source}" if group.source else "None looks like the source"
-    )
-    return f"{', '.join(group.loops)} swing together every {duration(group.period)}. {source}."
+    source = f"The likely source is {group.source}" if group.source else "The source is unclear"
+    return f"{', '.join(group.loops)} oscillate together every {duration(group.period)}. {source}."
 
 
 def reading(result: SurveyResult) -> list[str]:
@@ -88,20 +86,14 @@ def survey_of(folder: SurveyFolder) -> dict[str, Any]:
 def progress_bar() -> Iterator[Callable[[str, int, int], None]]:
     """Where there is no terminal, a line for each stage."""
     screen = console(errors=True)
-    columns = (
-        TextColumn("{task.description}"),
-        BarColumn(),
-        MofNCompleteColumn(),
-        TimeElapsedColumn(),
-    )
+    columns = "{task.description}", BarColumn(), MofNCompleteColumn(), TimeElapsedColumn()
     with Progress(*columns, console=screen, transient=True, disable=not screen.is_terminal) as bar:
         task = bar.add_task("")
 
         def show(stage: str, done: int, count: int) -> None:
             bar.update(task, description=stage, completed=done, total=count)
             if not (screen.is_terminal or done):
-                say(
-                    f"{stage} {count} {'file' if stage == 'Reading' else 'loop'}{'s' * (count > 1)}"
-                )
+                noun = "file" if stage == "Reading" else "loop"
+                say(f"{stage} {count} {noun}{'s' * (count > 1)}")
 
         yield show

@@ -1,6 +1,7 @@
 """A result in words and small tables, the same for the terminal and for the report."""
 
 import math
+from collections.abc import Iterator
 from itertools import chain, repeat
 
 from relaytune.control.model import damping
@@ -13,23 +14,26 @@ from relaytune.store.result import (
     LoopPart,
     ModelPart,
     Result,
+    ScanPart,
     ScorePart,
+    SettingsPart,
 )
 from relaytune.validate.findings import WORDINGS
 from relaytune.views.verdict import objection, old_and_new, rolled_back, verdict
 
 Rows = list[tuple[str, ...]]
-_TYPED_WITHIN = 0.01  # a setting may be typed in as shown, and this error hardly moves the peak
+Lines = Iterator[tuple[str, str]]  # each a label and its text
+_TYPED_WITHIN = 0.01  # a setting may be typed in as shown, and this error hardly moves Ms
 _REAL = 0.05  # of a pole's size: with a smaller imaginary part, a pair reads as two lags
-_RIVALS = ("ziegler-nichols", "simc", "amigo")  # the rules that an engineer is likeliest to know
+_WELL_KNOWN = ("ziegler-nichols", "simc", "amigo")
 _BRIEF_COLUMNS = (0, 1, 2, 3, 4, 8, 11, 12)
 _COMPARISON_HEAD = (
-    *("settings", "kc", "ti", "td", "Ms", "GM", "PM", "peak dB", "load IAE", "25 % off"),
-    *("setpoint IAE", "overshoot", "settles", "travel"),
+    *("settings", "kc", "ti", "td", "Ms", "GM", "PM", "Mt dB", "disturbance IAE"),
+    *("25 % off", "setpoint IAE", "overshoot", "settles", "travel"),
 )
 SCHEDULE_HEAD = (
     *("setpoint", "output", "gain", "kc", "ti", "td", "as typed"),
-    *("one set: peak", "one set: load IAE"),
+    *("one set: max(Ms, Mt)", "one set: disturbance IAE"),
 )
 
 
@@ -46,7 +50,7 @@ def model_in_words(part: ModelPart, loop: LoopPart | None) -> str:
         if pole.imag > _REAL * abs(pole):
             words.append(f"a pair at {time}, damping {number(damping(pole), digits=2)}")
         elif abs(pole.imag) <= _REAL * abs(pole):
-            words.append(f"{'runaway' if pole.real > 0 else 'lag'} {time}")
+            words.append(f"{'unstable lag' if pole.real > 0 else 'lag'} {time}")
     digits = 2 if part.gain_interval else 4  # a fitted zero is known no better than the lags
     for zero in model.zeros:
         time = number(1 / abs(zero), "s", digits)
@@ -74,110 +78,78 @@ def other_test(result: Result) -> Rows:
     if not (result.method and result.device and result.device.old):
         return []
     if result.method == "setpoint":
-        other = "where manual is allowed, the method `auto` is shorter, and sizes a slow valve"
+        other = "where manual is allowed, the method `auto` is shorter, and measures a slow valve"
     else:
-        other = "the method `setpoint` is longer, never leaves auto, and checks `[controller]`"
+        other = "the method `setpoint` is longer, never leaves auto, and also checks `[controller]`"
     return [("Other test", other)]
 
 
 def results(result: Result) -> Rows:
     """What a job found, as labels and lines. Ranges in brackets are 90 % intervals."""
-    rows: Rows = []
-    unit = result.loop.pv_unit if result.loop else ""
+    loop = result.loop or LoopPart(name="")
+    parts = (_record, _identified, _design, _with_others, _trial)
+    return [row for part in parts for row in part(result, loop)]
+
+
+def _record(result: Result, loop: LoopPart) -> Lines:
     if log := result.log:
-        setpoint = f', setpoint "{log.setpoint}"' if log.setpoint else ""
-        named = {"time": log.time, "output": log.output, "PV": log.pv}
+        named = {"time": log.time, "output": log.output, "PV": log.pv, "setpoint": log.setpoint}
         columns = ", ".join(f'{role} "{name}"' for role, name in named.items() if name)
-        rows.append(("Columns", f"{columns}{setpoint}; {log.rows:,} rows"))
+        yield "Columns", f"{columns}; {log.rows:,} rows"
         if log.time_unit:
-            rows.append(("Time read as", log.time_unit))
+            yield "Time read as", log.time_unit
     if result.duration and (result.method or result.verification):
         method = "setpoint, in auto" if result.method == "setpoint" else result.method
-        rows.append(
-            ("Test", f"{method or 'closed loop'}, {duration(result.duration)} of plant time")
-        )
+        yield "Test", f"{method or 'closed loop'}, {duration(result.duration)} of plant time"
     if cycle := result.oscillation:
-        rows.append(
-            (
-                "Cycle",
-                f"±{number(cycle.amplitude, unit, 3)}, period "
-                f"{number(cycle.period, 's')}, 4d/πa {number(cycle.gain)}",
-            )
-        )
+        size, period = number(cycle.amplitude, loop.pv_unit, 3), number(cycle.period, "s")
+        yield "Cycle", f"±{size}, period {period}, 4d/πa {number(cycle.gain)}"
+
+
+def _identified(result: Result, loop: LoopPart) -> Lines:
     if model := result.model:
-        kind = f"{model.structure}: " if model.structure else ""
-        rows.append(("Model", kind + model_in_words(model, result.loop)))
+        yield "Model", f"{model.structure}: " * bool(model.structure) + model_in_words(model, loop)
         if model.rms_error is not None:
-            rows.append(
-                (
-                    "Fit",
-                    f"error {number(model.rms_error, unit, 3)} rms, noise "
-                    f"{number(model.noise, unit, 3)}",
-                )
-            )
+            error, noise = (number(x, loop.pv_unit, 3) for x in (model.rms_error, model.noise))
+            yield "Fit", f"error {error} rms, noise {noise}"
         if model.horizon:
-            rows.append(
-                (
-                    "Horizon",
-                    f"about {duration(model.horizon, digits=2)}. Slower effects, such as a "
-                    "recycle, are not in the model: `verify --hold` shows them",
-                )
+            slower = (
+                "Slower effects, such as a recycle, are not in the model: `verify --hold` shows"
             )
+            yield "Horizon", f"about {duration(model.horizon, digits=2)}. {slower} them"
     if step := result.step:
         lag = "per s" if step.lag is None else f"lag {number(step.lag, 's')}"
-        rows.append(
-            (
-                "Regression",
-                f"gain {number(step.gain)}, {lag}, dead time {number(step.dead_time, 's')}",
-            )
-        )
-        rows.append(
-            (
-                "Tangent",
-                f"slope {number(step.slope, 'per s')}, dead time "
-                f"{number(step.tangent_dead_time, 's')}",
-            )
-        )
+        fitted, tangent = (number(x, "s") for x in (step.dead_time, step.tangent_dead_time))
+        yield "Regression", f"gain {number(step.gain)}, {lag}, dead time {fitted}"
+        yield "Tangent", f"slope {number(step.slope, 'per s')}, dead time {tangent}"
     if point := result.ultimate:
         ku, pu = estimate(point.ku, point.ku_interval), estimate(point.pu, point.pu_interval, "s")
-        scan = ", with the sampling counted" if point.sampled else ""
-        rows.append(("Ultimate", f"Ku {ku}, Pu {pu}{scan}"))
-    return rows + _design(result) + _with_others(result) + _trial(result, unit)
+        yield "Ultimate", f"Ku {ku}, Pu {pu}" + ", with the sampling counted" * point.sampled
 
 
-def _with_others(result: Result) -> Rows:
-    """What the settings owe to a partner, a slave, a tank or other working points."""
-    rows, loop = Rows(), result.loop or LoopPart(name="")
+def _with_others(result: Result, loop: LoopPart) -> Lines:
+    """How the settings depend on a partner, a slave, a surge tank or other working points."""
     if pair := result.pair:
         cross = model_in_words(pair.cross, None) if pair.cross else "none that the test shows"
-        rows.append(("Cross path", f"from the output of {pair.partner}: {cross}"))
+        yield "Cross path", f"from the output of {pair.partner}: {cross}"
         gain = pair.relative_gain
         text = "infinite" if gain is None else estimate(gain, pair.relative_gain_interval)
-        text = f"relative gain {text}"
         if pair.peak:
-            text += (
-                f". The peak is {pair.peak:.2f} with {pair.partner} closed on its new settings; "
-                "the margins above are with it in manual"
-            )
-        rows.append(("Pair", text))
+            text += f". With {pair.partner} in auto on its new settings, max(Ms, Mt) is "
+            text += f"{pair.peak:.2f}. The margins above are with {pair.partner} in manual"
+        yield "Pair", f"relative gain {text}"
     for slave in result.assumes or ():
         held = ", ".join(f"{name} {number(x)}" for name, x in slave.in_device.items())
         kind = "new" if slave.new else "present"
-        rows.append(("Assumes", f"the {kind} settings of {slave.loop}" + f": {held}" * bool(held)))
-    if (surge := result.surge) and result.design:
-        load = number(result.design.largest_load, loop.output_unit)
-        text = (
-            f"a load of {load} moves the level by {number(surge.deviation, loop.pv_unit, 3)}, of "
-            f"{number(result.design.max_deviation)} allowed, and the output by at most "
-            f"{number(60 * surge.output_rate, loop.output_unit, 2)} a minute"
-        )
-        rows.append(("Surge", text))
+        yield "Assumes", f"the {kind} settings of {slave.loop}" + f": {held}" * bool(held)
+    if (surge := result.surge) and (asked := result.design):
+        size, moved = number(asked.largest_load, loop.output_unit), surge.deviation
+        text = f"a load disturbance of {size} moves the level by {number(moved, loop.pv_unit, 3)}"
+        text += f", of {number(asked.max_deviation)} allowed, and the output by at most "
+        yield "Surge", f"{text}{number(60 * surge.output_rate, loop.output_unit, 2)} a minute"
     if result.schedule and result.settings:
         text = f"these settings are one set for all {len(result.schedule)} working points"
-        rows.append(
-            ("Schedule", f"{text}. The model is of the point that leaves them least margin")
-        )
-    return rows
+        yield "Schedule", f"{text}. The model is of the point where their margin is least"
 
 
 def schedule(result: Result) -> Rows:
@@ -198,40 +170,30 @@ def schedule(result: Result) -> Rows:
     ]
 
 
-def _design(result: Result) -> Rows:
-    rows: Rows = []
+def _design(result: Result, loop: LoopPart) -> Lines:
     if s := result.settings:
         text = f"kc {_setting(s.kc, s.kc_interval)}, ti {_setting(s.ti, s.ti_interval, 's')}"
         text += f", td {_setting(s.td, s.td_interval, 's')}" if s.td else ""
         text += "" if s.setpoint_weight is None else f", setpoint weight {s.setpoint_weight:g}"
         text += "" if s.pv_filter is None else f", PV filter {duration(s.pv_filter)}"
-        rows.append(("Settings", text))
-        rows.append(
-            ("", f"{s.rule} {'PID' if s.td else 'PI'} in the ideal form, {s.action} action")
-        )
-    rows += _block_traits(result)
+        yield "Settings", text
+        yield "", f"{s.rule} {'PID' if s.td else 'PI'} in the ideal form, {s.action} action"
+        yield from _block_traits(s, result.design.scan) if result.design else ()
     if (r := result.robustness) and not r.stable:
-        rows.append(("Margins", "UNSTABLE on the model"))
+        yield "Margins", "UNSTABLE on the model"
     elif r:
         gain, phase = (
-            number(m, digits=3) if m else "infinite" for m in (r.gain_margin, r.phase_margin)
+            number(m, "", 3) if m else "infinite" for m in (r.gain_margin, r.phase_margin)
         )
         if r.lower_gain_margin:
             gain += f" up and {number(r.lower_gain_margin, digits=2)} down"
-        rows.append(
-            ("Margins", f"Ms {r.ms:.2f}, Mt {r.mt:.2f}, gain margin {gain}, phase margin {phase}°")
-        )
+        yield "Margins", f"Ms {r.ms:.2f}, Mt {r.mt:.2f}, gain margin {gain}, phase margin {phase}°"
     if s and s.output_noise:
-        unit = result.loop.output_unit if result.loop else ""
-        rows.append(("Noise", f"{number(s.output_noise, unit, 2)} rms reaches the output"))
-    return rows
+        yield "Noise", f"{number(s.output_noise, loop.output_unit, 2)} rms reaches the output"
 
 
-def _block_traits(result: Result) -> Rows:
-    """What the design has counted of the block, and the weight that it recommends."""
-    if not (result.settings and result.design):
-        return []
-    s, scan, rows = result.settings, result.design.scan, Rows()
+def _block_traits(s: SettingsPart, scan: ScanPart) -> Lines:
+    """The block's filters and weights that the design allows for, and the recommended weight."""
     counted = {
         f"a PV filter of {duration(scan.pv_filter)}": scan.pv_filter and s.pv_filter is None,
         f"a setpoint weight of {number(scan.setpoint_weight)}": (
@@ -243,43 +205,33 @@ def _block_traits(result: Result) -> Rows:
         ),
     }
     if any(counted.values()):
-        rows.append(("Counted", ", ".join(text for text, counts in counted.items() if counts)))
+        yield "Allows for", ", ".join(text for text, counts in counted.items() if counts)
     weight = s.recommended_setpoint_weight
     if weight is not None and s.setpoint_weight is None and weight < scan.setpoint_weight:
-        advice = "would tame the overshoot, and moves no margin: `--setpoint-weight auto`"
-        rows.append(("Weight", f"a setpoint weight of {weight:g} {advice}"))
-    return rows
+        advice = "would reduce the overshoot, with the same margins: `--setpoint-weight auto`"
+        yield "Weight", f"a setpoint weight of {weight:g} {advice}"
 
 
 def block_facts(block: BlockPart) -> Rows:
-    rows: Rows = [("Block", f"{block.title}, after {block.source}. It has not met hardware")]
-    if block.unconfirmed:
-        rows.append(("Not sure", "; ".join(block.unconfirmed)))
-    rows += (("", note) for note in block.notes)
-    return rows
+    rows: Rows = [("Block", f"{block.title}, after {block.source}. It is untested on hardware")]
+    rows += [("Not sure", "; ".join(block.unconfirmed))] * bool(block.unconfirmed)
+    return rows + [("", note) for note in block.notes]
 
 
-def _trial(result: Result, unit: str) -> Rows:
-    trial, rows = result.verification, []
-    if trial and trial.iae is not None and trial.overshoot is not None:
-        text = (
-            f"step {number(trial.step, unit, 3)}: IAE {number(trial.iae, digits=3)}, "
-            f"overshoot {trial.overshoot:.0%}"
-        )
-        if trial.predicted_iae is not None:
-            text += (
-                f"; predicted {number(trial.predicted_iae, digits=3)} and "
-                f"{trial.predicted_overshoot:.0%}"
-            )
-        rows.append(("Trial", text))
-    if trial and trial.load_peak is not None:
-        back = (
-            f"crossed its setpoint after {duration(trial.load_crossing)}"
-            if trial.load_crossing
-            else "did not cross its setpoint"
-        )
-        rows.append(("Load", f"the PV moved {number(trial.load_peak, unit, 3)}, and {back}"))
-    return [*rows, ("Diagnosis", trial.diagnosis)] if trial else []
+def _trial(result: Result, loop: LoopPart) -> Lines:
+    if (trial := result.verification) is None:
+        return
+    if trial.iae is not None:
+        text = f"step {number(trial.step, loop.pv_unit, 3)}: IAE {number(trial.iae, digits=3)}, "
+        text += f"overshoot {trial.overshoot:.0%}"
+        if (iae := trial.predicted_iae) is not None:
+            text += f"; predicted {number(iae, digits=3)} and {trial.predicted_overshoot:.0%}"
+        yield "Trial", text
+    if trial.load_peak is not None:
+        moved, back = number(trial.load_peak, loop.pv_unit, 3), trial.load_crossing
+        text = f"crossed its setpoint after {duration(back)}" if back else "never crossed back"
+        yield "Disturbance", f"the PV moved {moved}, and {text}"
+    yield "Diagnosis", trial.diagnosis
 
 
 def device_settings(result: Result) -> Rows:
@@ -303,7 +255,7 @@ def typed(result: Result, name: str, values: Values) -> str:
 
 
 def settings_head(result: Result) -> tuple[str, str, str]:
-    """It says which set the device was last given."""
+    """The heading marks the settings that the device was last given."""
     old, new, held = "old", "new", " (in the device)"
     if objection(result):
         new += " (not fit to write)"
@@ -329,12 +281,12 @@ def history(result: Result) -> Rows:
 
 
 def comparison(result: Result, *, every_rule: bool) -> Rows:
-    """Its head first. In brief it has the old and the new settings, and a few rivals."""
+    """The head comes first. In brief, it has the old and the new settings, and a few rules."""
     old, new = old_and_new(result)
     names = {PRESENT: "old", **({new.rule: f"new ({new.rule})"} if new else {})}
     others = [row for row in result.comparison or () if row.rule not in names]
-    rivals = others if every_rule else [row for row in others if row.rule in _RIVALS]
-    rows = [_comparison_row(x, names.get(x.rule, x.rule)) for x in (old, new, *rivals) if x]
+    others = [row for row in others if every_rule or row.rule in _WELL_KNOWN]
+    rows = [_comparison_row(x, names.get(x.rule, x.rule)) for x in (old, new, *others) if x]
     shown = range(len(_COMPARISON_HEAD)) if every_rule else _BRIEF_COLUMNS
     return [tuple(row[k] for k in shown) for row in (_COMPARISON_HEAD, *rows)] if rows else []
 

@@ -7,7 +7,7 @@ from relaytune.formatting import duration, number
 from relaytune.points import TERMS
 from relaytune.store.result import PRESENT, Result, ScorePart, SiteResult
 
-_DIFFERENT = 1.15  # times the error or the peak: less is within what a model can tell
+_DIFFERENT = 1.15  # a smaller ratio of IAE or of Ms is within the model's error
 
 
 class Headline(NamedTuple):
@@ -23,7 +23,7 @@ def verdict(result: Result) -> Headline:
     device, trial = result.device, result.verification
     if device and device.pending:
         return Headline("unsafe", "A write was cut off: the device may hold either set, or a mix")
-    # A stored run that `apply` or `rollback` has used since is past the way that it ended.
+    # Once `apply` or `rollback` has used a stored run, the way that it ended no longer matters.
     done = result.status == "ok" or bool(device and device.changes and result.method)
     if trial and not trial.passed:
         return Headline("aborted", "The settings failed their trial")
@@ -38,11 +38,10 @@ def verdict(result: Result) -> Headline:
     if not done:
         return Headline("aborted", "Stopped without a result to use")
     if trial:
-        out = ", and were taken out again" * were_lent(result)
-        return Headline("ok", f"The settings passed their trial{out}")
-    return Headline(
-        "ok", "Settings designed; nothing was written" if result.settings else "In order"
-    )
+        restored = ". The original settings are restored" * were_temporary(result)
+        return Headline("ok", f"The settings passed their trial{restored}")
+    text = "Settings designed; nothing was written" if result.settings else "In order"
+    return Headline("ok", text)
 
 
 def _of_a_site(result: SiteResult) -> Headline:
@@ -64,13 +63,13 @@ def rolled_back(result: Result) -> bool:
 
 
 def objection(result: Result) -> str | None:
-    """As a sentence. A trial has its own judgement."""
+    """Why the settings would not be written, as a sentence. A trial has its own verdict."""
     text = result.settings.objection if result.settings else None
     waiting = not (result.written or result.verification or result.tried)
     return f"{text[0].upper()}{text[1:]}." if text and waiting else None
 
 
-def were_lent(result: Result) -> bool:
+def were_temporary(result: Result) -> bool:
     writes = result.device.writes if result.device else []
     return any(len({w.value for w in writes if w.point == name}) > 1 for name in TERMS)
 
@@ -81,7 +80,7 @@ def old_and_new(result: Result) -> tuple[ScorePart | None, ScorePart | None]:
 
 
 def improvement(result: Result) -> str:
-    """Empty where there are no settings to speak for."""
+    """How the new settings compare with the old. Empty if there are no usable new ones."""
     old, new = old_and_new(result)
     usable = result.status == "ok" or result.changes
     if not (new and usable) or objection(result):
@@ -89,16 +88,16 @@ def improvement(result: Result) -> str:
     if result.surge and result.design:
         unit = result.loop.pv_unit if result.loop else ""
         return (
-            "The new settings move the output as gently as they can, while the largest load moves "
-            f"the level by {number(result.surge.deviation, unit, 3)}."
+            "The new settings move the output as gently as they can, while the largest load "
+            f"disturbance moves the level by {number(result.surge.deviation, unit, 3)}."
         )
     where = "On the model"
     where += f", with {result.pair.partner} in manual" if result.pair else ""
     where += ", at the working point with least margin" if result.schedule else ""
-    return f"{where}, {compared(old, new)}."
+    return f"{where}, {_compared(old, new)}."
 
 
-def compared(old: ScorePart | None, new: ScorePart) -> str:
+def _compared(old: ScorePart | None, new: ScorePart) -> str:
     if not new.stable:
         return "the new settings are unstable"
     if old is None or not old.stable or not (old.load_iae and old.ti and new.load_iae):
@@ -106,24 +105,16 @@ def compared(old: ScorePart | None, new: ScorePart) -> str:
         if old and not old.stable:
             lead = "the old settings are unstable, and "
         elif old and not old.ti:
-            lead = "the old settings leave an offset after a load, and "
+            lead = "the old settings leave an offset after a disturbance, and "
         time = f" in {duration(new.settling_time, 2)}" if new.settling_time else ""
         overshoot = f", with {100 * (new.overshoot or 0):.0f} % overshoot"
         return f"{lead}the new settings settle a setpoint step{time}{overshoot}"
-    ratio, peaks = old.load_iae / new.load_iae, f"{peak(new):.1f}, against {peak(old):.1f}"
-    calmer = peak(old) > _DIFFERENT * peak(new)
-    if ratio > _DIFFERENT:
+    both = {"Ms": (old.ms or 0.0, new.ms or 0.0), "Mt": (old.mt or 0.0, new.mt or 0.0)}
+    name, (before, after) = max(both.items(), key=lambda item: max(item[1]))
+    margin = f"{name} goes from {before:.1f} to {after:.1f}"
+    if (ratio := old.load_iae / new.load_iae) > _DIFFERENT:
         share = f"{100 * (1 - 1 / ratio):.0f} %" if ratio < 100 else "over 99 %"
-        return f"the new settings leave {share} less error after a load, at a peak of {peaks}"
-    error = "about the same error"
-    if ratio < 1 / _DIFFERENT:
-        error = f"{number(1 / ratio, digits=2)} times the error"
-    if calmer:
-        return f"the new settings swing less, at a peak of {peaks}, for {error} after a load"
-    return (
-        f"the new settings are no better than the old: {error} after a load, at a peak of {peaks}"
-    )
-
-
-def peak(score: ScorePart) -> float:
-    return max(score.ms or 0.0, score.mt or 0.0)
+        return f"disturbance IAE falls by {share}. {margin}"
+    iae = f"rises {number(1 / ratio, '', 2)} times" if ratio * _DIFFERENT < 1 else "hardly changes"
+    better = "oscillate less" if before > _DIFFERENT * after else "are no better than the old"
+    return f"the new settings {better}. Disturbance IAE {iae}. {margin}"

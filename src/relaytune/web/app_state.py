@@ -1,4 +1,4 @@
-"""What the screens share: the request in plain terms, the server and the desk."""
+"""What the screens share: the request in plain terms, the server and the job queue."""
 
 import asyncio
 import inspect

@@ -72,7 +72,7 @@ class JobQueue:
             raise Aborted("The workbench is closing.", "busy")
         if self.watched and self.busy:
             raise Aborted(
-                f"{what} while {self.watched.job.name} is in hand. Wait, or stop it.", "busy"
+                f"{what} while {self.watched.job.name} is running. Wait, or stop it.", "busy"
             )
 
     def _run(self, watched: Watched, back: str) -> None:

@@ -1,4 +1,4 @@
-"""Logs are read and fitted in other processes: a large one would stall the front of a test."""
+"""Logs are read and fitted in other processes: a large one would stall a test's client process."""
 
 import asyncio
 import json

@@ -1,6 +1,6 @@
 """A server on loopback, for the person who started it alone.
 
-It has its own thread in the front process, so no browser can delay a sample.
+It has its own thread in the client process, so no browser can delay a sample.
 """
 
 import asyncio

@@ -110,7 +110,7 @@ class _Loop:
                 f"at {duration(when)}: {text}" for when, text in progress.estimates[-_ESTIMATES:-1]
             ],
             "pvNow": number(pv[-1], config.pv.unit) if begun else "",
-            "room": progress.room if begun else "",
+            "margin": progress.margin if begun else "",
             "outputNow": number(output[-1], config.output.unit) if begun else "",
             "pv": series(time, pv, _POINTS),
             "output": series(time, output, _POINTS),

@@ -37,10 +37,10 @@ if (DATA.pv.x.length) {
   const extra = DATA.fitted.x.length ? [[DATA.fittedName, DATA.fitted, COLOR.model, { width: 1.5 }]] : [];
   if (DATA.setpoint) extra.push(["setpoint", DATA.setpoint, COLOR.slider, { shape: "hv", dash: "dash" }]);
   drawTrend(DATA, DATA.units, extra);
-  if (DATA.upset.x.length) {
+  if (DATA.disturbance.x.length) {
     const time = timeUnit(DATA.pv.x);
     const test = time.of(DATA.pv).x;
-    draw("upset", [line("upset", time.of(DATA.upset), COLOR.slider, { width: 1.2 })], {
+    draw("disturbance", [line("disturbance", time.of(DATA.disturbance), COLOR.slider, { width: 1.2 })], {
       showlegend: false, xaxis: axis(time.title, { range: [test[0], test.at(-1)] }), yaxis: axis(labelled("PV", DATA.units.pv)),
     });
   }

@@ -95,7 +95,7 @@ def page(app: AppState, _: Ask) -> web.Response:
 
 
 async def bar(app: AppState, ask: Ask) -> web.Response:
-    """Nothing while nothing has changed, so that Stop is not swapped from under a finger."""
+    """Nothing while nothing has changed, so that the Stop button is not redrawn during a click."""
     return web.Response(status=204) if ask["seen"] == app.bar()["seen"] else app.page("bar.html")
 
 

@@ -101,7 +101,7 @@ async def view(app: AppState, ask: Ask) -> web.Response:
 def _flags(values: dict[str, str]) -> list[str]:
     """Each is one word, whatever the user typed."""
     if any("\0" in text for text in values.values()):
-        raise Invalid("A field holds a character that no file's column has. Type it again.")
+        raise Invalid("A field holds a character that cannot be in a column's name. Type it again.")
     return [f"--{name.replace('_', '-')}={text}" for name, text in values.items()]
 
 

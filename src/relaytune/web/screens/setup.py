@@ -20,7 +20,7 @@ class _Draft:
     def __init__(self, ask: Ask, text: str) -> None:
         self.file, self.text = ask.path("file"), text.replace("\r\n", "\n")
         if self.file.suffix != ".toml":
-            raise Invalid(f"{self.file}: is no loop's or site's file, whose name ends in .toml.")
+            raise Invalid(f"{self.file}: is not a loop's or a site's file. Those end in .toml.")
         self.site = ask.path("site") if ask["site"] else None
         self.groups: list[FieldGroup] = []
         self.config: Config | None = None
@@ -65,9 +65,7 @@ def edit(app: AppState, ask: Ask) -> web.Response:
     try:
         text = editing.changed(before.text, changes)
     except (ValueError, TypeError, LookupError, AttributeError):
-        raise Invalid(
-            "The form cannot change a file that is laid out so. Edit it as text."
-        ) from None
+        raise Invalid("The form cannot change a file with this layout. Edit it as text.") from None
     draft = _Draft(ask, text)
     saved = action == "anyway" or (action == "save" and not draft.problem)
     if saved:

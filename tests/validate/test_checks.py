@@ -1,0 +1,203 @@
+"""One case for each row of the table of checks, which that row must be the first to refuse.
+
+Where a record can be made to fail a row, the case is that record. Otherwise it is a sound
+identification with one measure changed.
+"""
+
+from dataclasses import replace
+from functools import cache
+from typing import get_args
+
+import numpy as np
+import pytest
+from scipy import signal
+
+import relaytune
+from relaytune import Model
+from relaytune.config.file import parse_config
+from relaytune.control.pair import Paths
+from relaytune.control.pid import Pid, Scan
+from relaytune.errors import RunReason
+from relaytune.experiments.record import TrialMarks
+from relaytune.identify.controller import Algorithm, Easing
+from relaytune.identify.instrumental import Instrumented
+from relaytune.identify.trace import Excitation, Trace
+from relaytune.tuning.optimal import Specification
+from relaytune.validate.checks import CHECKS, first_refusal
+from relaytune.validate.controller import ControllerCase, Meaning, SettingsCase
+from relaytune.validate.model import Conditions, ModelCase, Robustness
+from relaytune.validate.several import PairCase, StretchesCase
+from relaytune.validate.trial import TrialCase
+from relaytune.validate.validation import examine
+from support import refusals
+from support.in_auto import stepped_log
+from support.simulated import heater
+from support.step_logs import step_log
+
+MANUAL_TEST, AUTO_TEST, TRIAL, LOG = Excitation
+CONFIG = parse_config(heater(2.0, 40.0, 10.0))
+PLANT, GOOD = Model.from_lags(2, [40], 10), Pid(0.9, 30.0)  # its Ku is 3.5
+TIME = np.arange(600.0)
+STEPS = np.repeat([0.0, 5, -5, 2, -3, 0], 100)
+ONE_STEP = 5.0 * (TIME >= 50)
+
+
+def response(output, plant=PLANT, noise=0.02):
+    pv = signal.lsim((plant.num, plant.den), output, TIME[: len(output)], interp=False)[1]
+    late = np.append(np.zeros(int(plant.dead_time)), pv)[: len(pv)]
+    return late + np.random.default_rng(0).normal(0, noise, len(pv))
+
+
+def log(pv, output, **options):
+    result = relaytune.fit(TIME[: len(pv)], pv, output, **options)
+    assert (result.settings is None) == bool(result.reason)
+    return result.reason
+
+
+def in_auto(steps):
+    *columns, setpoint, _ = stepped_log(3, steps)
+    return relaytune.fit(*columns, setpoint=setpoint).reason
+
+
+def decided(kind, subject):
+    refusal = first_refusal(kind, subject)
+    assert refusal is None or refusal.check.problem in refusal.message()
+    return refusal and refusal.check.code
+
+
+@cache
+def sound_fit():
+    return examine(Trace(TIME, response(STEPS), STEPS, 0.0), Conditions(CONFIG.requirements)).fit
+
+
+def model(kind=MANUAL_TEST, measures=None, calm_under=None, **of_the_fit):
+    case = type("Changed", (ModelCase,), measures or {})
+    conditions = Conditions(CONFIG.requirements, calm_under=calm_under)
+    return decided(kind, case(replace(sound_fit(), **of_the_fit), conditions))
+
+
+def under(kc, ki):
+    """The model of a test in auto, in which the controller was seen to have these gains."""
+    return model(AUTO_TEST, {"controller": ControllerCase(Algorithm(kc, ki, 1.0, Easing(), 0.0))})
+
+
+def ambiguous(pid):
+    """A ti of 30 s is 0.5 in minutes, which a controller may take for 0.5 s."""
+    config = parse_config(heater(2.0, 40.0, 10.0, controller={"integral": "minutes"}))
+    other = Meaning(['`controller.integral = "seconds"`'], pid, CONFIG.form)
+    seen = ControllerCase(alternatives=lambda: [other])
+    return decided(AUTO_TEST, SettingsCase(config, seen, pid, PLANT))
+
+
+def pair(cross, likely_cross):
+    """The relative gain is 1 / (1 − the product of the two cross gains / 4)."""
+
+    def paths(gain):
+        return Paths(PLANT, PLANT.scaled(0.5, 1)), Paths(PLANT, PLANT.scaled(gain / 2, 1))
+
+    specs = [Specification()] * 2
+    return decided(MANUAL_TEST, PairCase("AB", paths(cross), [paths(likely_cross)] * 4, specs))
+
+
+def stretches(*gains):
+    found = [(PLANT.scaled(gain, 1), Pid(0.6 / gain, 35.0)) for gain in gains]
+    return decided(LOG, StretchesCase(found, Scan(1.0)))
+
+
+def trial(times, shape, pid=GOOD, plant=None, echo=0.0):
+    """A step at 20 s and back at 320 s. The PV passes through `shape` at `times` after each."""
+    since = np.array([TIME - 20, TIME - 320])
+    each = np.interp(since, [0, *times], [0, *shape]) + echo * np.exp(-(((since - 200) / 15) ** 2))
+    marks = TrialMarks(0.0, 1.0, 0.001, 20.0, 320.0, None, 599.0, 150.0 if echo else None)
+    trace = Trace(TIME, each[0] - each[1], each[0] - each[1], 0.0, kind=TRIAL)
+    return decided(TRIAL, TrialCase(trace, marks, pid, CONFIG, plant, None, 100 if echo else None))
+
+
+def through_a_dead_band():
+    output = 8.0 * ((TIME >= 30) & (TIME < 300))
+    return log(response(np.select([TIME >= 300, TIME >= 30], [3.0, 8.0])), output)
+
+
+CASES = {
+    "output-still": lambda: log(response(STEPS), np.zeros(600)),
+    "pv-still": lambda: log(np.zeros(600), STEPS),
+    "too-few-samples": lambda: decided(MANUAL_TEST, Trace(TIME[:6], TIME[:6], TIME[:6], 0.0)),
+    "wrong-initial-output": lambda: log(*(x[:600] for x in step_log(1)[1:3]), initial_output=1000),
+    "not-excited": lambda: in_auto(steps=0),
+    "disturbance-dominates": lambda: model(LOG, {"disturbance_share": 0.6}),
+    "record-too-short": lambda: log(response(ONE_STEP[:85]), ONE_STEP[:85]),
+    "controller-action": lambda: decided(AUTO_TEST, ControllerCase(wrong_action="It is direct.")),
+    "controller-differs": lambda: decided(TRIAL, ControllerCase(difference="Its kc is 10.")),
+    "lost-in-noise": lambda: log(response(STEPS, noise=15), STEPS),
+    "dead-time-too-long": lambda: log(response(ONE_STEP, Model.from_lags(1, [5], 500)), ONE_STEP),
+    "unstable-too-fast": lambda: model(on_bound="growth"),
+    "double-integrator": lambda: model(on_bound="lag"),
+    "undamped": lambda: model(on_bound="damping"),
+    "dead-band-too-wide": lambda: model(on_bound="band"),
+    "valve-too-slow": lambda: model(on_bound="stroke"),
+    "gain-varies": lambda: model(on_bound="curve"),
+    "valve-on-stop": lambda: model(on_bound="ratio"),
+    "dead-band-unmeasured": through_a_dead_band,
+    "setpoint-too-small": lambda: model(AUTO_TEST, instrumented=Instrumented(6.0, 0.0)),
+    "misses-setpoint-response": lambda: model(AUTO_TEST, instrumented=Instrumented(50.0, 0.25)),
+    "step-too-small": lambda: model(one_move=True, randomly_disturbed=True, t_statistic=15.0),
+    "inverse-or-disturbance": lambda: model(
+        measures={"one_inverse_step": True}, randomly_disturbed=True
+    ),
+    "poor-fit": lambda: model(rms_error=sound_fit().signal / 4),
+    "sign-uncertain": lambda: model(measures={"sign_agreement": 0.9}),
+    "not-controllable": lambda: model(model=Model((1.0,), (10.0, -1.0), 15.0)),  # θ > τ
+    "too-uncertain": lambda: model(measures={"robustness": Robustness(1.0, 1.0, 6.0, True)}),
+    "margins-uncertain": lambda: model(
+        AUTO_TEST,
+        {"robustness": Robustness(1.0, 35.0, 2.0, True)},
+        instrumented=Instrumented(50, 0),
+    ),
+    "controller-inverse": lambda: under(-0.5, 0.0),  # so L = −1 at low frequencies
+    "contradicts-controller": lambda: under(20.0, 0.1),
+    "sampled-too-slowly": lambda: model(AUTO_TEST, {"unseen_time": 0.3}),
+    "contradicts-settings": lambda: model(calm_under=Pid(7.0, 100.0)),
+    "controller-ambiguous": lambda: ambiguous(GOOD),
+    "wrong-pairing": lambda: pair(8.0, 8.0),
+    "interaction-uncertain": lambda: pair(0.5, 6.0),
+    "too-few-stretches": lambda: stretches(1.0),
+    "stretches-disagree": lambda: stretches(1.0, 2.0),
+    "trial-overshoots": lambda: trial([30, 60], [1.8, 1]),
+    "trial-oscillates": lambda: trial([30, 60, 90], [1.4, 0.7, 1]),
+    "trial-not-settled": lambda: trial([60], [0.8]),
+    "trial-worse-than-predicted": lambda: trial([200], [1], plant=PLANT),
+    "trial-echo": lambda: trial([40], [1], echo=0.3),
+    "trial-thin-margins": lambda: trial([40], [1], Pid(2.6, 40.0), PLANT),
+}
+SOUND = {
+    "log": lambda: log(response(STEPS), STEPS),
+    "model": model,
+    "in auto": lambda: under(0.9, 0.03),
+    "calm": lambda: model(calm_under=GOOD),
+    "meaning": lambda: ambiguous(Pid(0.01, 3000.0)),
+    "pair": lambda: pair(0.5, 0.6),
+    "stretches": lambda: stretches(1.0, 1.1),
+    "trial": lambda: trial([30, 60], [1.2, 1], plant=PLANT),
+}
+
+
+@pytest.mark.parametrize("code", CASES)
+def test_the_row_refuses_its_case(code):
+    assert CASES[code]() == code
+
+
+@pytest.mark.parametrize("name", SOUND)
+def test_the_same_case_without_a_fault_passes(name):
+    assert SOUND[name]() is None
+
+
+def test_every_row_has_a_case_and_a_code_of_its_own():
+    codes = [check.code for check in CHECKS]
+    assert sorted(codes) == sorted(CASES)
+    assert not set(codes) & set(get_args(RunReason))
+
+
+def test_the_manual_lists_every_reason():
+    assert refusals.listed() == {*get_args(RunReason), *CASES}
+    page = refusals.PAGE.read_text(encoding="utf-8")
+    assert page == refusals.with_the_table(page), "run `python -m support.refusals`"
