@@ -109,7 +109,7 @@ def test_a_link_that_hides_the_controllers_moves_gives_no_settings():
 
 
 @slow
-@pytest.mark.parametrize("seed", [2, 4])
+@pytest.mark.parametrize("seed", range(2))
 def test_a_cycling_load_is_no_resonance_and_no_growing_swing(seed):
     done = run(running(driver={"sine": {"amplitude": 1.5, "period": 90}, "seed": seed}))
     done.assert_tuned()
@@ -187,7 +187,8 @@ def test_two_meanings_that_agree_at_the_present_value_hold_up_the_write():
     tables = running(controller={"integral": "minutes"}, driver=slower, loop={"sample_time": 6})
     done = run(tables, write=True)
     assert (done.result.status, done.result.written) == ("aborted", False)
-    assert 'from `controller.integral = "per-minute"`' in done.result.message
+    assert done.result.reason == "controller-ambiguous"
+    assert '`controller.integral = "per-minute"`' in done.result.message
 
 
 @slow

@@ -128,7 +128,7 @@ def test_a_two_mass_drive_has_a_resonance_and_no_sticky_valve():
 
 
 @slow
-@pytest.mark.parametrize("seed", [1, 2])
+@pytest.mark.parametrize("seed", range(2))
 def test_a_double_integrator_is_refused_in_words(seed):
     result = run(linear([1], [1, 0, 0], 0.5, 0.05, driver={"seed": seed})).result
     assert (result.status, result.settings) == ("aborted", None)
@@ -143,21 +143,20 @@ def test_a_noisy_level_is_held_to_the_noise_cap():
     assert done.result.settings.kc == pytest.approx(10 / 4 / 0.4, rel=0.15)
 
 
-def right_or_refused(done):
-    return done.result.settings is None or true_peak(done) <= 2
-
-
 @slow
 @pytest.mark.parametrize("seed", range(4))
-def test_a_level_with_a_wandering_load_and_a_damped_sensor_is_right_or_refused(seed):
-    upsets = {"wander": {"size": 4, "time": 300}, "noise_lag": 4, "seed": seed}
-    assert right_or_refused(run(linear([0.01], [5, 1, 0], 4, 1, noise=0.1, driver=upsets)))
+def test_a_level_with_a_random_disturbance_and_a_damped_sensor_is_tuned(seed):
+    faults = {"wander": {"size": 4, "time": 300}, "noise_lag": 4, "seed": seed}
+    done = run(linear([0.01], [5, 1, 0], 4, 1, noise=0.1, driver=faults))
+    assert done.result.status == "ok", done.result.message
+    assert true_peak(done) <= 2
 
 
 @slow
-@pytest.mark.parametrize("fault", [{"valve_rate": 0.15}, {"saturation": [0, 51]}])
-def test_a_valve_that_hardly_follows_is_right_or_refused(fault):
-    assert right_or_refused(run(linear([1], [100, 1], 10, 1, driver=fault)))
+def test_a_very_slow_valve_is_tuned_and_one_on_its_stop_is_refused():
+    assert true_peak(run(linear([1], [100, 1], 10, 1, driver={"valve_rate": 0.15}))) <= 2
+    stopped = run(linear([1], [100, 1], 10, 1, driver={"saturation": [0, 51]})).result
+    assert (stopped.reason, stopped.settings) == ("valve-on-stop", None)
 
 
 @slow
@@ -172,12 +171,12 @@ def test_a_test_that_stays_on_one_side_of_the_split_says_so():
 
 
 @slow
-@pytest.mark.parametrize("seed", [0, 1, 2, 8, 10])
-def test_a_runaway_under_a_load_is_held_or_named(seed):
+@pytest.mark.parametrize("seed", range(5))
+def test_an_unstable_plant_that_a_disturbance_carries_off_is_named(seed):
     load = {"load": {"at": 100, "size": 3}, "seed": seed}
     done = run(linear([0.5], [8000, 160, -1], 20, 2, driver=load, pv={"limits": [40, 160]}))
     assert found(done)["unstable-plant"] == pytest.approx(200, rel=0.15)  # its pole is at 1/200
-    assert done.result.settings is None or closed_loop_is_stable(done)
+    assert (done.result.reason, done.result.settings) == ("pv-limit", None)
 
 
 @slow

@@ -9,7 +9,8 @@ from relaytune.identify.self_regulation import regulation_error
 from support import skids
 from support.simulated import heater, merged, run
 
-DRAINS, INTEGRATES = 96, 5  # seeds of two tanks
+# Three of the benchmark's tanks. After one swing, the last looks like an integrator.
+DRAINS, INTEGRATES, BARELY_DRAINS = 96, 5, 104
 
 
 def tuned(seed, **changes):
@@ -34,8 +35,9 @@ def test_a_tank_uses_its_room_whether_or_not_it_drains(seed):
     assert abs(done.rows[:, 2] - 50).max() <= 10
 
 
-def test_a_drain_that_the_first_swing_misses_is_not_taken_for_none():
-    done, used = tuned(104)  # after one swing, every likely plant is an integrator
+@pytest.mark.parametrize("noise", range(3))
+def test_self_regulation_that_the_first_swing_misses_is_found(noise):
+    done, used = tuned(BARELY_DRAINS, driver={"seed": noise})
     assert 0.85 <= used <= 1 and not done.result.warnings
 
 

@@ -137,7 +137,7 @@ def test_thinning_keeps_every_peak():
     assert {0, 17, 54_321, 100_002} <= set(kept)
 
 
-@pytest.mark.parametrize("seed", [1, 3])
+@pytest.mark.parametrize("seed", range(4))
 def test_writes_that_arrive_a_little_late_do_not_pass_for_a_resonance(seed):
     """With little noise, a delay of a tenth of a sample shows. The plant is e^-12s/(48s + 1)."""
     chance = np.random.default_rng(seed)

@@ -16,8 +16,8 @@ def gain_error(seed):
     return abs(result.model.gain / gain - 1) if result.status == "ok" else np.inf
 
 
-def test_a_step_log_with_a_slight_wander_gives_its_gain():
-    assert gain_error(1) < 0.1
+def test_step_logs_with_a_slight_disturbance_give_their_gain():
+    assert np.median([gain_error(seed) for seed in range(3)]) < 0.1
 
 
 @pytest.mark.slow
@@ -38,14 +38,15 @@ def test_a_bump_through_a_dead_band_gives_no_settings():
 
 
 @pytest.mark.slow
-def test_one_step_in_a_random_walk_never_gives_the_wrong_action():
+@pytest.mark.parametrize(("walk", "accepted"), [(0.02, True), (0.15, False)])
+def test_one_step_gives_settings_only_if_a_random_walk_is_small_beside_it(walk, accepted):
     time = np.arange(400.0)
-    answer = signal.lsim(([1], [60, 1]), 5.0 * (time >= 45), time, interp=False)[1]
-    for seed in range(8, 14):
+    response = signal.lsim(([1], [60, 1]), 5.0 * (time >= 45), time, interp=False)[1]
+    for seed in range(4):
         chance = np.random.default_rng(seed)
-        pv = answer + np.cumsum(chance.normal(0, 0.15, 400)) + chance.normal(0, 0.05, 400)
-        result = relaytune.fit(time, pv, 40 + 5.0 * (time >= 40))
-        assert result.status != "ok" or result.settings.action == "reverse"
+        pv = response + np.cumsum(chance.normal(0, walk, 400)) + chance.normal(0, 0.05, 400)
+        settings = relaytune.fit(time, pv, 40 + 5.0 * (time >= 40)).settings
+        assert (settings and settings.action) == ("reverse" if accepted else None)
 
 
 def test_an_earlier_output_that_the_first_rows_contradict_is_refused():
