@@ -1,1 +1,1 @@
-"""Models, PID forms, margins, responses and tuning rules. Pure maths."""
+"""Models, PID forms, margins and responses. This package does no I/O."""

@@ -26,14 +26,14 @@ def from_series(kc: float, ti: float, td: float) -> Pid:
 
 def to_series(pid: Pid) -> tuple[float, float, float]:
     if not has_series_form(pid):
-        raise DesignError("these settings have no series form, because ti is under 4 td")
+        raise DesignError("these settings have no series form, because ti is less than 4 × td")
     share = (1 + math.sqrt(max(0.0, 1 - 4 * pid.td / pid.ti))) / 2
     return pid.kc * share, pid.ti * share, pid.td / share
 
 
 @dataclass(frozen=True)
 class Form:
-    """How a device means p, i and d. An i of 0 means that the integral is off."""
+    """The form and units of a device's p, i and d. An i of 0 turns the integral off."""
 
     algorithm: FormName = "ideal"
     gain: GainUnit = "gain"
@@ -67,7 +67,7 @@ class Form:
         return at_unit_gain / p if self.gain.startswith("band") else p / at_unit_gain
 
     def to_device(self, pid: Pid, sign: float = 1.0) -> dict[str, float]:
-        """`sign` is for devices on which a negative gain is the action."""
+        """Return p, i and d. `sign` is for devices that set the action by the gain's sign."""
         kc, ti, td = to_series(pid) if self.algorithm == "series" else (pid.kc, pid.ti, pid.td)
         p = sign * self._gain_to_device(kc)
         i = ti / _SECONDS[self.integral]
@@ -78,7 +78,7 @@ class Form:
         return {"p": p, "i": i, "d": d}
 
     def from_device(self, values: dict[str, float]) -> Pid | None:
-        """None where the values are no PID: a gain of 0, or a band of 0 (on/off control)."""
+        """Return None if p is 0 (no gain, or on/off control) or a value is not finite."""
         p, i, d = (abs(values.get(name, 0.0)) for name in "pid")
         if not p or not math.isfinite(p + i + d):
             return None
@@ -89,7 +89,6 @@ class Form:
         return from_series(*settings) if self.algorithm == "series" else Pid(*settings)
 
     def labels(self, pv_unit: str = "") -> dict[str, str]:
-        """What each of p, i and d is called on such a device, with its unit."""
         p = {
             "gain": "gain",
             "normalized": "gain (% per %)",

@@ -1,4 +1,4 @@
-"""How far a loop is from instability (Åström and Hägglund, 2006, chapter 4)."""
+"""Stability margins of one loop (Åström and Hägglund, 2006, chapter 4)."""
 
 import math
 from dataclasses import dataclass, replace
@@ -9,19 +9,16 @@ from numpy.typing import NDArray
 from relaytune.control.model import Model, Reals
 from relaytune.control.pid import CONTINUOUS, Pid, Scan
 
-# Settings above this peak are written only where the user asked for a higher one.
+# Settings with a higher Ms or Mt are written only if the user asked for that bound.
 PEAK_ALLOWED = 2.0
-_MODEL_ERROR = 1.5  # times the gain: a fit that is right is not off by this much
+_MODEL_ERROR = 1.5  # a correct fit's gain is not wrong by this factor
 _HAIR = 1e-9  # rad
 _FAR = np.geomspace(60, 1e5, 12)  # times the ultimate frequency
 
 
 @dataclass(frozen=True)
 class Margins:
-    """Ms and Mt are infinite for an unstable loop. The phase margin is in degrees.
-
-    The loop stays stable with its gain multiplied by anything between the two gain margins.
-    """
+    """The loop is stable while its gain is multiplied by a factor between the two gain margins."""
 
     ms: float
     mt: float
@@ -43,10 +40,10 @@ class Margins:
 
 
 def holds(size: Reals, plant_phase: Reals, controller_phase: Reals) -> NDArray[np.bool_]:
-    """Nyquist's criterion for each row of loop gains, given phases as `Model.phase` counts them.
+    """Apply Nyquist's criterion to each row of loop gains. Phases are as in `Model.phase`.
 
-    Wherever the loop enters the unit circle, it must be on the turn on which it left it. It
-    starts outside, on the turn from −π to π: a runaway has to climb to that from below.
+    A stable loop must enter the unit circle on the turn of phase on which it left it. It counts as
+    starting outside, between −π and π, which an unstable plant must reach from below.
     """
     outside = np.ones((len(size), size.shape[1] + 1), dtype=bool)
     np.greater_equal(size, 1, out=outside[:, 1:])
@@ -58,7 +55,7 @@ def holds(size: Reals, plant_phase: Reals, controller_phase: Reals) -> NDArray[n
 
 
 def far_gain(plant: Model, pid: Pid, scan: Scan) -> float:
-    """The loop's largest gain above the usual grid, where a dead time gives it every phase."""
+    """Return the largest loop gain above the usual grid, where dead time gives every phase."""
     if not plant.dead_time:
         return 0.0
     s = 2j * np.pi / plant.time_scale * _FAR
@@ -66,6 +63,16 @@ def far_gain(plant: Model, pid: Pid, scan: Scan) -> float:
 
 
 def margins(model: Model, pid: Pid, scan: Scan = CONTINUOUS) -> Margins:
+    """Compute the stability margins of a loop.
+
+    Args:
+        model: the plant.
+        pid: the settings.
+        scan: the controller's scan period and filters.
+
+    Returns:
+        Ms and Mt (infinite if unstable), the gain margins, and the phase margin in degrees.
+    """
     plant = model.sampled(scan.period)
     reach = 60 if plant.dead_time else 1e4
     crossover = 2 * np.pi / plant.filtered(scan.pv_filter).time_scale
@@ -74,10 +81,10 @@ def margins(model: Model, pid: Pid, scan: Scan = CONTINUOUS) -> Margins:
     loop = plant.sign * plant.at(1j * w) * controller
     phase = plant.phase(w) + np.angle(controller)
     log_gain = np.log(abs(loop))
-    if plant.runaway:  # without integral action the loop starts on the negative axis itself
+    if plant.runaway:  # without integral action, the phase starts at exactly −π
         phase[0] = min(phase[0], -np.pi - _HAIR)
 
-    # Nyquist: each pass of the negative axis beyond −1 must be undone by one the other way.
+    # Stability needs as many crossings of the axis left of −1 upwards as downwards.
     turns = np.floor((phase + np.pi) / (2 * np.pi))
     crossings = np.flatnonzero(np.diff(turns))
     level = 2 * np.pi * np.maximum(turns[crossings], turns[crossings + 1]) - np.pi
@@ -102,24 +109,24 @@ def margins(model: Model, pid: Pid, scan: Scan = CONTINUOUS) -> Margins:
 
 
 def could_hold(model: Model, pid: Pid, scan: Scan, *, may_have_cycled: bool = False) -> bool:
-    """Stable, give or take a fit's error. A loop that was cycling gets twice the room."""
+    """Test for stability within the fit's gain error. A cycling loop is allowed twice that."""
     powers = (0, -1, 1, -2) if may_have_cycled else (0, -1, 1)
     gains = (pid.kc * _MODEL_ERROR**power for power in powers)
     return any(margins(model, replace(pid, kc=kc), scan).stable for kc in gains)
 
 
 def _where_zero(value: Reals, signal: Reals, before: np.ndarray, level: Reals) -> Reals:
-    """`value` where `signal` passes `level`, between each index of `before` and the next."""
+    """Interpolate `value` where `signal` crosses `level`, after each index in `before`."""
     share = (level - signal[before]) / (signal[before + 1] - signal[before])
     return np.asarray(value[before] + share * (value[before + 1] - value[before]))
 
 
 def objection(found: Margins, ms: float) -> str | None:
-    """Why settings with these margins may not be written, if they may not."""
+    """Return the reason why settings with these margins may not be written, or None."""
     bound = max(PEAK_ALLOWED, ms)
     if not found.stable:
         return "the loop would be unstable on the fitted model"
-    if found.peak > bound * 1.002:  # a design that sits on the bound differs by its grid
+    if found.peak > bound * 1.002:  # the optimiser uses another frequency grid
         return (
             f"on the fitted model Ms is {found.ms:.2f} and Mt is {found.mt:.2f}, "
             f"and both must be at most {bound:g}"

@@ -16,25 +16,25 @@ from relaytune.errors import Invalid
 Reals = NDArray[np.floating[Any]]
 Complexes = NDArray[Any]  # NumPy's stubs lose track of whether a product is complex
 Action = Literal["reverse", "direct"]
-LIGHT_DAMPING = 0.25  # below it, a pair at least doubles the gain at its own frequency
+LIGHT_DAMPING = 0.25  # a pole pair with less damping at least doubles the gain at its frequency
 _LEAST_DAMPING = 1e-7  # keeps a grid finite, and off the pole itself
 _UNSCALED_ORDER = 4
-# A plant's own Ku means nothing to a controller whose scan is not much shorter than its Pu.
-_TOO_FEW_SCANS = 4  # in Pu
-_FEW_SCANS = 20  # in Pu: up to here the scan is counted if it halves Ku
-_FLANK = 0.3  # of its frequency: further from a light pair, an even grid follows it
-_FLANK_STEP = 0.05  # rad of the pair's phase from point to point, at its centre
+# The plant's own Ku is misleading unless the scan is much shorter than Pu.
+_TOO_FEW_SCANS = 4  # scans in Pu
+_FEW_SCANS = 20  # scans in Pu. Up to here, the scan counts if it halves Ku
+_FLANK = 0.3  # fraction of a resonance's frequency, on each side, that needs a finer grid
+_FLANK_STEP = 0.05  # rad of phase between grid points at the resonance
 
 
 class DesignError(Invalid, ValueError):
-    """What was asked cannot be computed from this model. The message says why."""
+    """The request cannot be computed from this model. The message says why."""
 
     def __init__(self, message: str) -> None:
         super().__init__(message, "no-design")
 
 
 class Ultimate(NamedTuple):
-    """The proportional gain at which the loop just oscillates, and that period."""
+    """The ultimate gain, in output units per PV unit, and the ultimate period, in seconds."""
 
     ku: float
     pu: float
@@ -42,9 +42,10 @@ class Ultimate(NamedTuple):
 
 @dataclass(frozen=True)
 class Model:
-    """num(s) / den(s) · exp(−dead_time · s). Seconds; coefficients from the highest power.
+    """The plant num(s) / den(s) · exp(−dead_time · s), from output units to PV units.
 
-    It is stable, apart from one integrator or one real pole that runs away.
+    Times are in seconds, and coefficients start at the highest power of s. The plant is stable,
+    apart from one integrator or one unstable real pole.
     """
 
     num: tuple[float, ...]
@@ -60,6 +61,14 @@ class Model:
         *,
         integrator: bool = False,
     ) -> Model:
+        """Build a model from its gain and time constants.
+
+        Args:
+            gain: PV units per output unit, and also per second for an integrator.
+            lags: the time constants, in seconds.
+            dead_time: in seconds.
+            integrator: whether the plant also integrates.
+        """
         den = np.array([1.0, 0.0] if integrator else [1.0])
         for lag in lags:
             if lag:
@@ -67,6 +76,7 @@ class Model:
         return cls((float(gain),), tuple(den.tolist()), float(dead_time))
 
     def at(self, s: Complexes) -> Complexes:
+        """Return the transfer function at each complex frequency `s`, in rad/s."""
         value = np.polyval(self.num, s) / np.polyval(self.den, s) * np.exp(-self.dead_time * s)
         return np.asarray(value, dtype=complex)
 
@@ -76,33 +86,34 @@ class Model:
 
     @property
     def gain(self) -> float:
-        """PV units per output unit; for an integrator, per second too."""
+        """The gain in PV units per output unit, and also per second for an integrator."""
         return self.num[-1] / self.den[-2 if self.integrating else -1]
 
     @cached_property
     def runaway(self) -> float | None:
-        """The time constant with which an unstable plant leaves its operating point."""
+        """The time constant of the unstable pole in seconds, or None if there is none."""
         rates = self.poles.real[(self.poles.real > 0) & (self.poles.imag == 0)]
         return float(1 / rates.max()) if len(rates) else None
 
     @cached_property
     def resonance(self) -> float | None:
-        """The period of the least damped pair of poles, if it rings."""
+        """The period in seconds of the least damped poles, or None unless they resonate."""
         pairs = _light(self.poles)
         return float(2 * np.pi / min(pairs, key=damping).imag) if len(pairs) else None
 
     @property
     def sign(self) -> float:
-        """Of the controller that holds the plant. A runaway's is against its static gain."""
+        """The sign that the controller needs: the gain's, or its opposite if open-loop unstable."""
         return 1.0 if (self.gain > 0) == (self.runaway is None) else -1.0
 
     @property
     def action(self) -> Action:
+        """The controller's action: "reverse" if the PV rises with the output, or else "direct"."""
         return "reverse" if self.sign > 0 else "direct"
 
     @cached_property
     def poles(self) -> Complexes:
-        """Without the integrator's, slowest first."""
+        """The poles in rad/s, slowest first, without the integrator's."""
         poles = _roots(self.den[:-1] if self.integrating else self.den)
         return poles[np.argsort(abs(poles))]
 
@@ -116,7 +127,7 @@ class Model:
         return _light(np.concatenate([self.poles, self.zeros]))
 
     def refined(self, w: Reals, fineness: float = 1.0) -> Reals:
-        """The grid, with more points wherever it could step over a resonance or a notch."""
+        """Return the grid `w`, in rad/s, with more points around each resonance and notch."""
         for root in self.light_pairs:
             width, step = max(damping(root), _LEAST_DAMPING), _FLANK_STEP / fineness
             x = np.arange(step / 2, np.arcsinh(_FLANK / width), step)
@@ -124,14 +135,14 @@ class Model:
         return w
 
     def phase(self, w: Reals) -> Reals:
-        """Of `sign` times the plant, in radians, unwrapped. A runaway's starts at −π."""
+        """Return the unwrapped phase of `sign` · plant in rad, at `w` in rad/s."""
         s = 1j * w[:, None]
         rational = np.angle(1 - s / self.zeros).sum(1) - np.angle(1 - s / self.poles).sum(1)
         start = self.integrating * np.pi / 2 + (np.pi if self.runaway else 0.0)
         return np.asarray(rational - self.dead_time * w - start)
 
     def frequency_at(self, degrees: float) -> float | None:
-        """The lowest frequency, in rad/s, at which the phase falls to this value."""
+        """Return the lowest frequency in rad/s at which the phase falls to `degrees`, or None."""
         corners = [*abs(self.poles), *abs(self.zeros)]
         if self.dead_time:
             corners.append(1 / self.dead_time)
@@ -150,8 +161,8 @@ class Model:
 
     @cached_property
     def ultimate(self) -> Ultimate | None:
-        """The upper limit of the gain. None if no gain is too high, or none holds a runaway."""
-        # A resonance may meet the negative axis on a later turn, and further out than the first.
+        """Ku and Pu, or None if no gain is too high, or no gain stabilises the plant."""
+        # A resonance can cross the negative axis on a later turn, with a higher gain.
         later = np.round((self.phase(abs(_light(self.poles))) + np.pi) / (2 * np.pi))
         found = [self.frequency_at(360 * turn - 180) for turn in {0, *later[later < 0]}]
         points = [
@@ -163,15 +174,15 @@ class Model:
 
     @property
     def time_scale(self) -> float:
-        """The ultimate period or, without one, the shortest lag."""
+        """Pu in seconds or, for a plant that has none, the shortest lag."""
         if self.ultimate:
             return self.ultimate.pu
-        if self.runaway and self.dead_time:  # about the period, once a derivative holds it
+        if self.runaway and self.dead_time:  # about the period under PID control
             return float(2 * np.pi * np.sqrt(self.runaway * self.dead_time))
         return float(1 / abs(self.poles[-1])) if len(self.poles) else 1.0
 
     def limited_by_scan(self, period: float) -> bool:
-        """True if it is the controller's scan, and not the plant, that sets the ultimate gain."""
+        """Return whether a scan of `period` seconds, rather than the plant, limits Ku."""
         own, seen = self.ultimate, self.sampled(period).ultimate
         if own is None or seen is None:
             return seen is not None
@@ -179,18 +190,19 @@ class Model:
         return few or own.pu < _TOO_FEW_SCANS * period
 
     def ultimate_for(self, period: float) -> Ultimate | None:
-        """The Ku and Pu to show: the plant's own, unless this scan is what limits the gain."""
+        """Return the plant's Ku and Pu, including a scan of `period` seconds if that limits Ku."""
         return (self.sampled(period) if self.limited_by_scan(period) else self).ultimate
 
     def filtered(self, lag: float) -> Model:
+        """Return the plant with one more lag, of `lag` seconds."""
         return replace(self, den=tuple(np.convolve(self.den, [lag, 1]).tolist())) if lag else self
 
     def sampled(self, period: float) -> Model:
-        """The plant as a controller with this scan sees it: half a period later."""
+        """Return the plant with half a scan of `period` seconds added to its dead time."""
         return replace(self, dead_time=self.dead_time + period / 2) if period else self
 
     def scaled(self, gain: float, time: float) -> Model:
-        """The plant with its gain, and every lag and the dead time, multiplied."""
+        """Return the plant with its gain multiplied by `gain`, and all its times by `time`."""
 
         def stretch(coefficients: tuple[float, ...], factor: float) -> tuple[float, ...]:
             top = len(coefficients) - 1
@@ -201,7 +213,7 @@ class Model:
 
 
 def _roots(coefficients: tuple[float, ...]) -> Complexes:
-    """Many slow lags spread the coefficients so far that they must be scaled first."""
+    """Scale the coefficients first, because many slow lags make them ill-conditioned."""
     order, first, last = len(coefficients) - 1, coefficients[0], coefficients[-1]
     if order <= _UNSCALED_ORDER or not (first and last):
         return np.roots(coefficients).astype(complex)
@@ -218,5 +230,5 @@ def _light(roots: Complexes) -> Complexes:
 
 
 def decay_time(model: Model) -> float:
-    """The sum of the time constants with which the modes die away, or a runaway grows."""
+    """Return the sum of the time constants with which the modes decay or grow, in seconds."""
     return float((1 / abs(model.poles.real)).sum())

@@ -11,11 +11,11 @@ from relaytune.control.model import Complexes, Model, Reals
 from relaytune.control.pid import Pid, Scan
 
 Pids = tuple[Pid, Pid]
-_STILL = 1e-9  # of the slower loop's frequency: stands for rest, which an integrator never finds
+_STILL = 1e-9  # fraction of the slower loop's frequency. An integrator cannot be evaluated at 0
 
 
 class Paths(NamedTuple):
-    """To one PV: from its own output, and from its partner's if that reaches it."""
+    """The models to one PV from its own output and, if there is a path, from its partner's."""
 
     own: Model
     cross: Model | None
@@ -25,7 +25,7 @@ Pair = tuple[Paths, Paths]
 
 
 def relative_gain(pair: Pair) -> float:
-    """Bristol's (1966): a loop's gain with its partner in manual, over that with it closed."""
+    """Return a loop's gain with its partner in manual over that in auto (Bristol, 1966)."""
     (first, to_first), (second, to_second) = pair
     if to_first is None or to_second is None:
         return 1.0
@@ -35,7 +35,7 @@ def relative_gain(pair: Pair) -> float:
 
 
 class _Responses(NamedTuple):
-    """A row for each pair, as the controllers see it, and with their signs taken out."""
+    """Frequency responses, a row for each pair, with the scans included and the signs removed."""
 
     own: Complexes  # for each loop
     phase: Reals
@@ -71,9 +71,9 @@ def frequencies(pair: Pair, scans: Sequence[Scan]) -> Reals:
 
 
 def inverse_peaks(plants: _Responses, controllers: Complexes) -> Reals:
-    """1/Ms and 1/Mt; each alone and with the other closed; of each loop; on each pair.
+    """Return 1/Ms and 1/Mt, indexed by [Ms or Mt, partner in manual or auto, loop, pair].
 
-    They pass through 0 as a loop is lost, and are negative beyond, so a search can find its way.
+    They pass through 0 as a loop becomes unstable, which gives the optimiser a gradient.
     """
     alone = plants.own * controllers[:, None]
     coupling = 1 - plants.round_trip * controllers.prod(axis=0) / (1 + alone).prod(axis=0)
@@ -99,7 +99,7 @@ def controller_responses(pids: Pids, scans: Sequence[Scan], s: Complexes) -> Com
 
 
 def peaks(pair: Pair, pids: Pids, scans: Sequence[Scan]) -> Reals:
-    """max(Ms, Mt) of each loop: a row with its partner in manual, and a row with it closed."""
+    """Return max(Ms, Mt) of each loop: a row with its partner in manual, and one in auto."""
     s = 1j * frequencies(pair, scans)
     found = inverse_peaks(plant_responses([pair], scans, s), controller_responses(pids, scans, s))
     return as_peaks(found.min(axis=0)[..., 0])

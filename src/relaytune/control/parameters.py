@@ -1,4 +1,4 @@
-"""A model's gain, lags and dead time, and where they lie among the likely plants."""
+"""A model's gain, lags and dead time, with their 90 % intervals."""
 
 import math
 from typing import NamedTuple
@@ -18,7 +18,7 @@ class Intervals(NamedTuple):
 
 
 def lags(model: Model) -> list[float]:
-    """One for each pole but the integrator's, longest first. A pair gives 1/ω twice."""
+    """Return the time constants, longest first. A complex pair gives 1/ω twice."""
     return [float(1 / abs(pole)) for pole in model.poles]
 
 
@@ -37,12 +37,12 @@ def intervals(model: Model, uncertainty: Uncertainty) -> Intervals:
 
 
 def _read_as(model: Model, plant: Model) -> list[float]:
-    """The gain, dead time and lags of a plant of any structure, in the terms of `model`."""
+    """Express a plant of any structure as a gain, dead time and lags that match `model`'s."""
     poles, gain = [*[0j] * plant.integrating, *plant.poles], plant.gain
     if model.integrating and poles:  # the slowest lag stands for the integrator
         slowest = poles.pop(0)
         gain *= math.copysign(abs(slowest), -slowest.real) if slowest else 1.0
-    found = [0.0] * len(model.poles)  # a lag that the plant lacks has no length
+    found = [0.0] * len(model.poles)  # a lag that the plant lacks counts as 0
     for k, (ours, theirs) in enumerate(zip(model.poles, poles, strict=False)):
         if ours.real * theirs.real > 0:
             found[k] = 1 / abs(theirs)

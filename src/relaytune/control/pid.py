@@ -1,4 +1,4 @@
-"""Controller settings in the one form used inside: ideal, in seconds."""
+"""PID settings in the ideal form, which all internal code uses, and a sampled controller."""
 
 import math
 from dataclasses import dataclass
@@ -7,7 +7,7 @@ import numpy as np
 
 from relaytune.control.model import Complexes, Model
 
-_LEAST_FILTER = 1e-3  # of td: an unfiltered derivative still has a finite gain
+_LEAST_FILTER = 1e-3  # fraction of td, which keeps an unfiltered derivative's gain finite
 
 
 @dataclass(frozen=True)
@@ -15,9 +15,9 @@ class Scan:
     """How a controller computes, apart from kc, ti and td. Times are in seconds."""
 
     period: float = 0.0
-    derivative_filter: float = 0.1  # its time over td
-    derivative_filter_time: float | None = None  # a fixed time, in place of that share
-    pv_filter: float = 0.0  # a first-order lag, after the PV that we read
+    derivative_filter: float = 0.1  # the filter's time constant divided by td
+    derivative_filter_time: float | None = None  # a fixed time constant, used instead
+    pv_filter: float = 0.0  # a first-order lag that acts after the PV that relaytune reads
     setpoint_weight: float = 1.0  # of the proportional term: 0 is "P on PV"
     derivative_weight: float = 0.0  # 1 is "D on error"
 
@@ -27,7 +27,7 @@ class Scan:
         return max(self.derivative_filter_time, _LEAST_FILTER * td)
 
     def time_scale(self, model: Model) -> float:
-        """The ultimate period of the plant as this controller sees it."""
+        """Return Pu with this controller's scan and PV filter included."""
         return model.filtered(self.pv_filter).sampled(self.period).time_scale
 
 
@@ -43,7 +43,7 @@ class Pid:
     td: float = 0.0
 
     def at(self, s: Complexes, scan: Scan = CONTINUOUS) -> Complexes:
-        """From the PV to the output, without the sign of the feedback."""
+        """Return the transfer function from the PV to the output, without the feedback's sign."""
         algorithm = self.kc * (1 + (1 / self.ti) / s) + self.kc * self._derivative(s, scan)
         return np.asarray(algorithm / (1 + scan.pv_filter * s) if scan.pv_filter else algorithm)
 
@@ -58,15 +58,15 @@ class Pid:
         return np.asarray(self.td * s / (1 + lag * s))
 
     def derivative_jump(self, scan: Scan) -> float:
-        """What the derivative adds to the output in the scan after its input jumps by one."""
+        """Return the derivative term in the scan after a unit step of its input."""
         return self.td and self.kc * self.td / (scan.derivative_lag(self.td) + scan.period)
 
     def jump_gain(self, scan: Scan) -> float:
-        """The most that the output moves for a unit jump of the PV."""
+        """Return the largest change of the output after a unit step of the PV."""
         return self.kc + self.derivative_jump(scan)
 
     def noise_gain(self, scan: Scan) -> float:
-        """The output's rms over that of white noise on the PV."""
+        """Return the output's rms for white noise of unit rms on the PV."""
         if not (scan.pv_filter and scan.period):
             return self.jump_gain(scan)
         angle = np.geomspace(min(scan.period / scan.pv_filter, 1) / 1000, np.pi, 400)  # per scan
@@ -78,7 +78,7 @@ class Pid:
 
 
 class RunningPid:
-    """The settings as a sampled controller, bumpless from `output` and without wind-up."""
+    """A sampled PID controller with anti-windup. It starts bumplessly from `output`."""
 
     def __init__(self, pid: Pid, sign: float, output: float, scan: Scan = CONTINUOUS) -> None:
         self.pid = pid

@@ -1,4 +1,4 @@
-"""The simple models that the classic rules are written for, from any model."""
+"""Model reduction to the simple forms that the classic rules need."""
 
 import math
 from typing import NamedTuple
@@ -28,17 +28,16 @@ class Tangent(NamedTuple):
 def _require_stable(model: Model) -> None:
     if model.runaway:
         raise DesignError(
-            "it was made for plants that settle or integrate, and this one runs away. "
-            "Use `--rule optimal`"
+            "it is for stable or integrating plants, and this one is open-loop unstable. Use "
+            "`--rule optimal`"
         )
 
 
 def half_rule(model: Model, *, keep_second: bool = False) -> Lags:
-    """Skogestad's (2003) half rule. For an integrator, `lag` is infinite and `gain` the slope.
+    """Apply Skogestad's (2003) half rule. An integrator gets an infinite `lag`.
 
-    Half of the largest dropped lag goes to the smallest kept one, and the rest to the dead time.
-    A complex pair counts as two equal lags of the same sum, and a lead shortens the lags from
-    the smallest one that is at least as long.
+    A complex pair counts as two equal lags of the same sum. A lead is subtracted from the smallest
+    lag that is at least as long.
     """
     _require_stable(model)
     lags = [math.inf] * model.integrating + [float(-(1 / p).real) for p in model.poles]
@@ -60,7 +59,7 @@ def half_rule(model: Model, *, keep_second: bool = False) -> Lags:
 
 
 def tangent(model: Model) -> Tangent:
-    """The construction of Ziegler and Nichols (1942) on the model's step response."""
+    """Apply the tangent method of Ziegler and Nichols (1942) to the model's step response."""
     _require_stable(model)
     if len(model.den) == 2 and len(model.num) == 1:
         return Tangent(abs(model.num[0] / model.den[0]), model.dead_time)

@@ -1,4 +1,4 @@
-"""Closed-loop responses in time, by numerical inverse Laplace transform: dead time stays exact."""
+"""Closed-loop step responses by numerical inverse Laplace transform, with exact dead time."""
 
 from dataclasses import dataclass
 
@@ -8,11 +8,11 @@ from relaytune.control.model import Complexes, Model, Reals
 from relaytune.control.pid import CONTINUOUS, Pid, Scan
 
 _DAMPING = 11.0  # the next period of the FFT leaks in by exp(−11)
-SETTLED = 0.02  # the band, as a share of the step
+SETTLED = 0.02  # the settling band, as a fraction of the step
 
 
 class Horizon:
-    """A stretch of time, and the values of s whose transform gives a step response on it."""
+    """A time grid, and the values of s from which a step response on it is computed."""
 
     def __init__(self, length: float, points: int = 1024) -> None:
         self.dt = length / points
@@ -32,7 +32,7 @@ class Horizon:
 
 @dataclass(frozen=True)
 class Responses:
-    """To a unit step of the setpoint and of the load, as if the plant's gain were positive."""
+    """Responses to unit steps of the setpoint and load disturbance, for a positive plant gain."""
 
     horizon: Horizon
     setpoint_pv: Reals
@@ -62,7 +62,7 @@ class Responses:
 
     @property
     def output_travel(self) -> float:
-        """After the load step; 1 is the least possible."""
+        """The travel after a unit load disturbance, which is at least 1."""
         return float(abs(np.diff(self.load_output)).sum())
 
     def _last_above(self, error: Reals, band: float) -> float:
@@ -72,7 +72,6 @@ class Responses:
 def responses_over(
     horizon: Horizon, model: Model, pid: Pid, scan: Scan = CONTINUOUS, load: Model | None = None
 ) -> Responses:
-    """The load enters at the plant's input, unless `load` gives its own path to the PV."""
     s = horizon.s
     plant = model.sign * model.sampled(scan.period).at(s)
     feedback = pid.at(s, scan)
@@ -86,7 +85,17 @@ def responses_over(
 def responses(
     model: Model, pid: Pid, scan: Scan = CONTINUOUS, load: Model | None = None
 ) -> Responses:
-    """Over a horizon long enough for a stable loop to settle."""
+    """Compute the closed loop's step responses, until a stable loop has settled.
+
+    Args:
+        model: the plant.
+        pid: the settings.
+        scan: the controller's scan period, filters and setpoint weights.
+        load: the disturbance's path to the PV. By default it enters at the plant's input.
+
+    Returns:
+        The PV and the output after each unit step, with IAE, overshoot and settling time.
+    """
     scale = scan.time_scale(model)
     length = 10 * max(scale, pid.ti if np.isfinite(pid.ti) else 0.0)
     for _ in range(6):

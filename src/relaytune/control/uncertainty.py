@@ -1,4 +1,4 @@
-"""The plants that the data cannot tell from the fitted one."""
+"""The likely models, which fit the data nearly as well as the best one."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -16,7 +16,7 @@ Interval = tuple[float, float]
 
 @dataclass(frozen=True)
 class CandidateModel:
-    """A model that fits, how likely it is, and the model nudged along each axis of its error."""
+    """A fitted model, its probability, and a perturbed copy for each axis of its covariance."""
 
     weight: float
     model: Model
@@ -24,7 +24,7 @@ class CandidateModel:
 
     @cached_property
     def _coefficients(self) -> Reals:
-        """With the numerator ending in 1, the inverse response moves linearly, as in `draw`."""
+        """Scale the numerator to end in 1, so that 1/G is linear in them, as in `draw`."""
         return np.array(
             [
                 [*np.divide([*model.num, *model.den], model.num[-1]), model.dead_time]
@@ -33,7 +33,7 @@ class CandidateModel:
         )
 
     def moved(self, steps: Reals) -> Model:
-        """The model so many standard deviations along each axis. A pair that rings stays stable."""
+        """Move the model by `steps` standard deviations. Complex poles are kept stable."""
         centre, perturbed = self._coefficients[0], self._coefficients[1:]
         moved = centre + steps @ (perturbed - centre) / PERTURBATION
         num, den = np.split(moved[:-1], [len(self.model.num)])
@@ -54,34 +54,31 @@ class Uncertainty:
 
     @cached_property
     def steps(self) -> list[Reals]:
-        """For each rival, a row per likely plant: its standard deviations along each axis."""
+        """For each candidate, a row per likely model: its offsets in standard deviations."""
         rng = np.random.default_rng(0)
-        halves = (
-            rng.standard_normal(
-                (max(1, round(candidate.weight * _DRAWS / 2)), len(candidate.perturbed))
-            )
-            for candidate in self.candidates
-        )
+        halves = [
+            rng.standard_normal((max(1, round(each.weight * _DRAWS / 2)), len(each.perturbed)))
+            for each in self.candidates
+        ]
         return [np.vstack([half, -half]) for half in halves]
 
     @cached_property
     def _ringing(self) -> list[list[Model]]:
-        """For each rival with a light pair, its likely plants: a sharp peak moves as a whole."""
+        """The likely models of each resonant candidate. A sharp peak cannot be linearised."""
         return [
             list(map(candidate.moved, steps)) if len(candidate.model.light_pairs) else []
             for candidate, steps in zip(self.candidates, self.steps, strict=True)
         ]
 
     def refined(self, w: Reals) -> Reals:
-        """The grid, with points on every likely plant's resonance."""
+        """Return the grid with points added at each likely model's resonance."""
         roots = [root for plants in self._ringing for plant in plants for root in plant.light_pairs]
         return np.union1d(w, np.abs(roots)[:, None] + np.outer(np.real(roots), _ACROSS_A_PEAK))
 
     def draw(self, w: Reals) -> Complexes:
-        """Frequency responses of likely plants, one per row. Always the same ones.
+        """Return the frequency responses of the likely models, one per row, from a fixed seed.
 
-        The error is applied to the inverse response. That is exact for the error of a slow
-        pole, and does not depend on how a structure is parametrised.
+        The error is applied to 1/G, which is exact for a slow pole and suits any structure.
         """
         s, rows = 1j * w, []
         for candidate, steps, ringing in zip(
@@ -98,7 +95,7 @@ class Uncertainty:
         return np.vstack(rows)
 
     def ultimates(self, model: Model, period: float = 0.0) -> tuple[Reals, Reals] | None:
-        """Ku and Pu of each likely plant, as a controller with this scan period sees them."""
+        """Return Ku and Pu of each likely model, for a scan of `period` seconds."""
         plant = model.sampled(period)
         if plant.ultimate is None:
             return None
@@ -123,6 +120,6 @@ class Uncertainty:
 
 
 def interval(values: Reals, estimate: float) -> Interval:
-    """The central 90 %, widened if need be to hold the estimate."""
+    """Return the central 90 % of the values, widened if necessary to contain the estimate."""
     low, high = np.quantile(values, QUANTILES)
     return min(float(low), estimate), max(float(high), estimate)

@@ -1,4 +1,1 @@
-"""From a valid model and a specification to a `Design`. It does no I/O.
-
-The package is not called `design`, because that is the name of a public function.
-"""
+"""The design stage. It is not called `design`, because a public function has that name."""

@@ -1,8 +1,7 @@
-"""Averaging level control: the smoothest output that keeps a tank within bounds.
+"""Averaging level control: the smoothest output that keeps a tank's level within bounds.
 
-The output's fastest rate after a load is the gain times the level's own rate, so the lowest gain
-is the smoothest. A shorter integral time would allow a lower one still, and make the level cycle
-slowly, so the loop is damped critically.
+The lowest gain gives the smoothest output. A shorter integral time would allow a still lower gain,
+but the level would cycle slowly, so the loop is critically damped.
 """
 
 import math
@@ -22,21 +21,21 @@ from relaytune.tuning.known_plant import KnownPlant
 from relaytune.tuning.optimal import Specification
 from relaytune.tuning.rules import RuleOptions
 
-_USED = 0.95  # of the allowed deviation: the rest is for the noise and the model's error
-_KNOWN_REGULATION = 0.12  # of the load, at the allowed deviation: a tenth of the room hangs on it
+_USED = 0.95  # fraction of the allowed deviation. The rest covers noise and model error
+_KNOWN_REGULATION = 0.12  # of the largest disturbance. It changes the deviation by a tenth
 _REGULATION_QUANTILES = (0.02, 0.95)  # further out on the side that would overfill the tank
-_HIDDEN_REGULATION = 3.7  # standard errors between those quantiles, which no fit can beat
-_SEEN_LAG = 2.0  # periods of a relay: a load that wanders can pass for a slower drain
-_LEAST_LOOP_GAIN = 0.25  # of a tank that holds itself: enough to bring its level back
-_STEP = 1.1  # between the gains that are tried
+_HIDDEN_REGULATION = 3.7  # standard errors between those quantiles
+_SEEN_LAG = 2.0  # relay periods. An unmeasured disturbance can imitate a longer lag
+_LEAST_LOOP_GAIN = 0.25  # enough to return a self-regulating tank's level to its setpoint
+_STEP = 1.1  # the ratio between the gains that are tried
 _UNMEASURED = (
-    "The test left it open how much the tank drains by itself, so the settings count on the "
-    "least. If it drains by gravity, its level will use less room than they allow for."
+    "The test could not measure the tank's self-regulation, so the settings assume the least. If "
+    "it drains by gravity, its level will deviate less than `max_deviation`."
 )
 
 
 class Surge(NamedTuple):
-    """After the largest load: the level's furthest excursion, and the output's fastest rate."""
+    """The level's largest deviation and the output's fastest rate, after the disturbance."""
 
     deviation: float
     output_rate: float
@@ -49,12 +48,12 @@ class Averaging(NamedTuple):
 
 
 def averaging(plants: Sequence[KnownPlant], spec: Specification, options: RuleOptions) -> Averaging:
-    """For one tank, at one level or at several."""
+    """Design averaging PI settings for one tank, from models at one or more levels."""
     load, allowed = options.largest_load, options.max_deviation
     if not (load and allowed):
         raise DesignError("it needs `--largest-load` and `--max-deviation`")
     if spec.derivative:
-        raise DesignError("a derivative only roughens the output; use `--controller pi`")
+        raise DesignError("derivative action makes the output less smooth; use `--controller pi`")
     tanks = list(map(_as_a_tank, plants))
     measured = all(
         not x.uncertainty or (self_regulation_is_known(x, options) and not x.randomly_disturbed)
@@ -69,30 +68,29 @@ def averaging(plants: Sequence[KnownPlant], spec: Specification, options: RuleOp
         rate = max(float(abs(np.diff(x.load_output)).max()) / x.horizon.dt for x in each)
         return Surge(load * max(float(x.load_pv.max()) for x in each), load * rate)
 
-    # On an ideal tank the deviation is 2/e of load/kc, and every lag adds to that.
-    # Its own drain acts as a gain of one over the tank's.
-    drains = [0.0 if tank.integrating else 1 / abs(tank.gain) for tank in tanks]
-    kc = max(max(load / allowed / 2 - drain, _LEAST_LOOP_GAIN * drain) for drain in drains)
+    # An ideal tank deviates by 2/e · load/kc. Self-regulation adds 1/gain to kc.
+    regulation = [0.0 if tank.integrating else 1 / abs(tank.gain) for tank in tanks]
+    kc = max(max(load / allowed / 2 - x, _LEAST_LOOP_GAIN * x) for x in regulation)
     least = math.inf
     while all(margins(tank, pid(kc), spec.scan).peak <= spec.ms for tank in tanks):
         found = surge(kc)
         if found.deviation > _USED * allowed:
             kc, least = kc * _STEP, found.deviation
         elif math.isinf(least):
-            note = "The level holds itself within `max_deviation`, so the gain is only a token."
+            note = "The level stays within `max_deviation` without control, so the gain is minimal."
             return Averaging(pid(kc), found, (note,))
         else:
             kc = brentq(lambda x: surge(x).deviation - _USED * allowed, kc / _STEP, kc, rtol=1e-3)
             return Averaging(pid(kc), surge(kc), () if measured else (_UNMEASURED,))
-    reach = f", which goes {least:.3g} at the least" if math.isfinite(least) else ""
+    reach = f", because it deviates by at least {least:.3g}" if math.isfinite(least) else ""
     raise DesignError(
-        f"a load of {load:g} leaves no room to average within {allowed:g} of the level{reach}. "
-        "Allow more, or use `--rule optimal`"
+        f"a load disturbance of {load:g} is too large for averaging control to hold the level "
+        f"within {allowed:g}{reach}. Raise `--max-deviation`, or use `--rule optimal`"
     )
 
 
 def self_regulation_is_known(plant: KnownPlant, options: RuleOptions) -> bool:
-    """Well enough that the likely tanks all use nearly the same room."""
+    """Return whether all the likely models give nearly the same deviation of the level."""
     load, allowed = options.largest_load, options.max_deviation
     model, uncertainty = plant.full_model(), plant.uncertainty
     if not (load and allowed and uncertainty and _is_a_tank(model)):
@@ -103,7 +101,7 @@ def self_regulation_is_known(plant: KnownPlant, options: RuleOptions) -> bool:
 
 
 def fill_rate(tank: Model) -> float:
-    """Of the level, per second and unit of output, before its drain tells."""
+    """Return the level's initial rate of change, per second and unit of output."""
     return abs(tank.gain) / (1.0 if tank.integrating else parameters.lags(tank)[0])
 
 
@@ -112,7 +110,7 @@ def _is_a_tank(model: Model) -> bool:
 
 
 def _regulation_rates(uncertainty: Uncertainty) -> Interval:
-    """One over the longest lag of the likely plants, which is 0 for an integrator."""
+    """Return an interval for 1 / longest lag, which is 0 for an integrator."""
     rates = [
         0.0 if plant.integrating else max(-plant.poles[0].real, 0.0)
         for candidate, steps in zip(uncertainty.candidates, uncertainty.steps, strict=True)
@@ -123,7 +121,7 @@ def _regulation_rates(uncertainty: Uncertainty) -> Interval:
 
 
 def _as_a_tank(plant: KnownPlant) -> Model:
-    """With the longest lag that is likely, since that takes the level furthest."""
+    """Use the longest likely lag, because it gives the largest deviation."""
     model, uncertainty = plant.full_model(), plant.uncertainty
     if not _is_a_tank(model):
         raise DesignError("it needs a level, which integrates or has one long lag")
@@ -137,7 +135,7 @@ def _as_a_tank(plant: KnownPlant) -> Model:
 
 
 def _critical_ti(tank: Model, kc: float) -> float:
-    """On the longest lag alone. The others are far too short to matter at such a gain."""
+    """Only the longest lag matters at so low a gain."""
     loop_gain = kc * abs(tank.gain)
     if tank.integrating:
         return 4 / loop_gain

@@ -11,7 +11,7 @@ from relaytune.control.uncertainty import Interval, Uncertainty
 from relaytune.tuning.averaging import Surge, averaging
 from relaytune.tuning.known_plant import KnownPlant
 from relaytune.tuning.optimal import (
-    HIGHEST_PEAK,
+    HIGHEST_MS,
     CapTooLow,
     Designer,
     OutOfReach,
@@ -34,7 +34,7 @@ class Tuning:
 
 
 def by_rule(rule: str, plant: KnownPlant, spec: Specification, options: RuleOptions) -> Tuning:
-    """The settings that one of `RULE_NAMES` gives. Raises DesignError if it does not apply."""
+    """Apply one of `RULE_NAMES`. Raises DesignError if the rule does not suit the plant."""
     uncertainty = plant.uncertainty
     try:
         if rule == "optimal":
@@ -55,8 +55,8 @@ def by_rule(rule: str, plant: KnownPlant, spec: Specification, options: RuleOpti
     found = margins(plant.model, pid, spec.scan)
     if plant.model.runaway and not found.stable:
         raise DesignError(
-            f"The {rule} rule does not apply: this plant runs away, and the rule's settings "
-            "would not hold it. Use `--rule optimal`."
+            f"The {rule} rule does not apply: this plant is open-loop unstable, and the rule's "
+            "settings would not stabilise it. Use `--rule optimal`."
         )
     intervals = {}
     if uncertainty and plant.model.sampled(spec.scan.period).ultimate:
@@ -67,22 +67,20 @@ def by_rule(rule: str, plant: KnownPlant, spec: Specification, options: RuleOpti
 def _way_out(
     error: OutOfReach, model: Model, spec: Specification, uncertainty: Uncertainty | None
 ) -> OutOfReach:
-    """The refusal, with the bound or the controller that would work."""
+    """Add to the refusal the bound or the controller that would work."""
     why = ""
     if model.runaway:
-        why = ", which runs away"
+        why = ", which is open-loop unstable"
     elif model.resonance:
         why = ", which resonates"
     text = f"{str(error)[0].upper()}{str(error)[1:]}{why}."
     ours = _reachable(model, spec, uncertainty)
     if ours:
-        text += (
-            f" The lowest peak that can be reached is {ours:g}: use `--ms {with_headroom(ours):g}`."
-        )
+        text += f" The lowest possible bound is {ours:g}: use `--ms {with_headroom(ours):g}`."
     if not spec.derivative:
         pid = _reachable(model, replace(spec, derivative=True), uncertainty)
         if pid == spec.ms:
-            text += " A PID keeps the bound: use `--controller pid`."
+            text += " A PID meets the bound: use `--controller pid`."
         elif pid and pid < (ours or math.inf):
             text += f" A PID reaches {pid:g}: use `--controller pid --ms {with_headroom(pid):g}`."
         else:
@@ -91,9 +89,9 @@ def _way_out(
 
 
 def _reachable(model: Model, spec: Specification, uncertainty: Uncertainty | None) -> float | None:
-    """The lowest bound, from the one asked for up, at which a design succeeds."""
+    """Return the lowest bound, from the requested one up, at which a design succeeds."""
     peak: float | None = spec.ms
-    while peak and peak < HIGHEST_PEAK:  # backing off for the likely plants may raise it again
+    while peak and peak < HIGHEST_MS:  # detuning for the likely models may raise it again
         designer = Designer(model, replace(spec, ms=peak), uncertainty)
         try:
             designer.robust(designer.best())
@@ -117,7 +115,6 @@ def _optimal(plant: KnownPlant, spec: Specification) -> Tuning:
 
 
 def backed_off(cost: float) -> tuple[str, ...]:
-    """A warning, if the model's uncertainty costs over 10 % more disturbance IAE."""
     text = (
         f"The model is uncertain, so the settings are more cautious, and the disturbance IAE is "
         f"{100 * (cost - 1):.0f} % higher. A test with larger moves would allow faster settings."
@@ -157,8 +154,8 @@ def _cautions(name: str, plant: KnownPlant) -> list[str]:
     ratio, (low, high) = dead_time / lag if lag else math.inf, rule.valid
     if not 0.999 * low <= ratio <= 1.001 * high:
         cautions.append(
-            f"The {name} rule ({rule.source}) is meant for a dead time over lag from {low:.2g} "
-            f"to {high:.2g}, and this plant has {ratio:.2g}."
+            f"The {name} rule ({rule.source}) is meant for a ratio of dead time to lag from "
+            f"{low:.2g} to {high:.2g}, and this plant has {ratio:.2g}."
         )
     if rule.reduces and (len(model.den) > 2 or len(model.num) > 1):
         first = "an integrator" if math.isinf(lag) else f"a lag of {lag:.4g} s"

@@ -1,8 +1,7 @@
 """Ciancone's correlation, computed by the optimisation of Marlin's *Process Control*, chapter 9.
 
-It is the least sum of IAE over three plants, with gain, lag and dead time together at 75, 100
-and 125 %, while the output stays in a band that narrows around its final value. The band and the
-noise are our choice, made to come near the book's chart.
+It minimises the total IAE of three plants, scaled to 75, 100 and 125 %, while the output stays in a
+narrowing band. The band and the noise are our choice, to come near the book's chart.
 """
 
 from functools import lru_cache
@@ -18,7 +17,7 @@ from relaytune.control.response import Horizon, responses_over
 BAND_START = 0.53
 BAND_END = 0.1
 BAND_TIME = 5.0
-NOISE = 0.031  # the PV's peak noise, as a share of the upset
+NOISE = 0.031  # the PV's peak noise, as a fraction of the disturbance
 _SCAN = Scan(period=0.01)
 _ERRORS = (0.75, 1.0, 1.25)
 

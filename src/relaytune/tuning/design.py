@@ -19,7 +19,7 @@ _ON_THE_CAP = 0.02  # the optimiser ends within this fraction of a noise cap tha
 
 
 class OutputNoise(NamedTuple):
-    """Noise that reaches the output, rms. It is at the cap if it has a `price`, and else above."""
+    """The output's rms noise. With a `price` it is at the cap, and without one it is above."""
 
     rms: float
     price: Price | None = None
@@ -42,7 +42,7 @@ class Design:
 
     @property
     def objection(self) -> str | None:
-        """Why these settings may not be written, if they may not."""
+        """The reason why these settings may not be written, or None."""
         found = self.tuning.margins
         return objection(found, self.requirements.keys.ms) if found else None
 

@@ -1,5 +1,3 @@
-"""What is known of a plant when settings are designed for it."""
-
 import math
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -20,7 +18,7 @@ class Oscillation(NamedTuple):
 
 @dataclass(frozen=True)
 class KnownPlant:
-    """It comes from a `Validation`, a stored run, or the user. A rule asks for what it needs."""
+    """A plant from a `Validation`, a stored run or the user. Each rule reads what it needs."""
 
     model: Model | None = None
     ultimate: Ultimate | None = None
@@ -34,7 +32,7 @@ class KnownPlant:
     regulation_error: float = 0.0  # the least standard error of 1 / lag of a tank, in 1/s
 
     def behind(self, scan: Scan) -> "KnownPlant":
-        """With the controller's PV filter as one more lag, since no rule has a term for it."""
+        """Add the controller's PV filter as a lag, because no rule has a term for it."""
         if not (scan.pv_filter and self.model):
             return self
         model = self.model.filtered(scan.pv_filter)
@@ -63,6 +61,6 @@ class KnownPlant:
         return gain, lag, dead_time
 
     def integrator(self) -> tuple[float, float]:
-        """Slope and dead time. A lag counts as an integrator with the same first slope."""
+        """Return slope and dead time. A lag counts as an integrator with its initial slope."""
         gain, lag, _, dead_time = self.lags()
         return (gain if math.isinf(lag) else gain / lag), dead_time

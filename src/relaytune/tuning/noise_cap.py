@@ -1,4 +1,4 @@
-"""What a cap on the output's noise costs, and the filter on the PV that would lift it."""
+"""The cost of a cap on the output's noise, and the PV filter that would avoid it."""
 
 from bisect import bisect_left
 from dataclasses import dataclass, replace
@@ -12,13 +12,13 @@ from relaytune.control.uncertainty import Uncertainty
 from relaytune.tuning.optimal import Designer, Specification
 
 _ROUND_TIMES = np.outer(10.0 ** np.arange(-4, 6), (1, 1.5, 2, 3, 5, 7)).ravel()  # seconds
-_LONGEST_FILTER = 2.0  # ultimate periods: beyond it, the filter is the plant
-_WORTH_A_FILTER = 0.95  # the error after a load, with the filter over without it
+_LONGEST_FILTER = 2.0  # ultimate periods. A longer filter would dominate the plant
+_WORTH_A_FILTER = 0.95  # the disturbance IAE with the filter, divided by that without it
 
 
 @dataclass(frozen=True)
 class Price:
-    """Errors after a load, as IAE over that of the settings with no cap and no new filter."""
+    """Disturbance IAE, relative to that of settings with no cap and no new filter."""
 
     capped: float
     pv_filter: float | None = None  # seconds; None where no filter does better than the cap
@@ -26,7 +26,7 @@ class Price:
 
 
 def price(model: Model, spec: Specification, uncertainty: Uncertainty | None, pid: Pid) -> Price:
-    """For settings `pid`, which rest on the cap of `spec`."""
+    """Compute the cost for settings `pid`, which the cap in `spec` has limited."""
     free = replace(spec, max_noise_gain=inf)
     designer = Designer(model, free, uncertainty)
     least = designer.load_iae(designer.robust(designer.best()))
@@ -43,7 +43,7 @@ def price(model: Model, spec: Specification, uncertainty: Uncertainty | None, pi
 
 
 def _shortest_filter(model: Model, spec: Specification) -> float | None:
-    """With which the best settings, designed for its lag too, stay under the cap by themselves."""
+    """Return the shortest PV filter with which the best settings stay under the cap."""
     period = spec.scan.period
     longest = _LONGEST_FILTER * model.sampled(period).time_scale
     lags = [float(lag) for lag in _ROUND_TIMES if 0 < period / 4 <= lag <= longest]
@@ -53,7 +53,7 @@ def _shortest_filter(model: Model, spec: Specification) -> float | None:
         filtered = _with_filter(spec, lag)
         try:
             pid = Designer(model, filtered).best()
-        except DesignError:  # so is every longer one
+        except DesignError:  # every longer filter fails too, so the bisection must go down
             return True
         return pid.noise_gain(filtered.scan) <= spec.max_noise_gain
 

@@ -1,7 +1,7 @@
-"""The PI or PID with the least load IAE whose Ms and Mt stay within a bound.
+"""The PI or PID with the least disturbance IAE whose Ms and Mt stay within a bound.
 
-For a given ti and td, the gains that break the bound at one frequency lie between the roots of
-a quadratic. So the gain is solved for, and only the two times are searched.
+For a given ti and td, the gains that break the bound at one frequency lie between the roots of a
+quadratic. So the gain is solved for, and only the two times are searched.
 """
 
 import itertools
@@ -22,29 +22,29 @@ from relaytune.control.pid import CONTINUOUS, Pid, Scan
 from relaytune.control.response import Horizon
 from relaytune.control.uncertainty import Interval, Uncertainty, interval
 
-# Nineteen in twenty likely plants must stay within the bound times this: 1.7 for 1.6.
+# 95 % of the likely models must stay within the bound times this: 1.7 for 1.6.
 SLACK = 1.0625
-# Where the fit is uncertain, that would cost too much: there the limit rises as far as 1.8.
+# For an uncertain fit that would cost too much IAE, so the limit rises as far as 1.8.
 _WIDEST_SLACK = 1.125
 _CONFIDENCE = 0.95
-# And every explanation with this share of the weight within the bound times this: 2 for 1.6.
+# Each candidate model of this weight must stay within the bound times this: 2 for 1.6.
 _MIN_WEIGHT, _CANDIDATE_SLACK = 0.02, 1.25
 _BACK_OFF_ROUNDS = 7
-_CLOSE, _CLOSE_ENOUGH = 0.005, 0.05  # of a peak: to end the back-off, and to trust its result
+_CLOSE, _CLOSE_ENOUGH = 0.005, 0.05  # tolerances on Ms: to stop detuning, and to accept the result
 _INFEASIBLE = 1e3  # as a logarithm of IAE
-LOST = 1e3  # the least peak given to a loop that is unstable: finite, so that quantiles are too
-HIGHEST_PEAK = 10.0  # settings that need more are of no use
-_PEAK_STEP = 0.05  # the peak that can be reached is rounded up to this
-_ROOM = 1.12  # over the lowest peak: enough for an integral time of a few periods
-_CAP_STEP = 1.5  # by which a noise cap gives way at a time
-_SLOWEST = 100  # periods of a resonance: a loop that takes longer to answer controls nothing
+LOST = 1e3  # stands for the Ms of an unstable loop. It is finite, so that quantiles are too
+HIGHEST_MS = 10.0  # settings that need more are of no use
+_MS_STEP = 0.05  # the lowest possible bound is rounded up to this
+_HEADROOM = 1.12  # a factor on the lowest possible bound, which allows a ti of a few periods
+_CAP_STEP = 1.5  # the factor by which a default noise cap is raised at a time
+_SLOWEST = 100  # periods of a resonance. A slower loop is of no use
 _TI_GRID = np.exp(np.arange(-3, 6, 0.5))  # in ultimate periods
 _TD_SHARES = (0.12, 0.25, 0.45)  # of ti
 _TD_GRID = np.exp(np.arange(-4, 0.6, 0.35))  # in ultimate periods
 
 
 class OutOfReach(DesignError):
-    """No settings keep the bound. `peak` is the lowest that some do keep, if there is one."""
+    """No settings meet the bound. `peak` is the lowest bound that can be met, if any."""
 
     def __init__(self, message: str, peak: float | None = None) -> None:
         super().__init__(message)
@@ -52,16 +52,16 @@ class OutOfReach(DesignError):
 
 
 class CapTooLow(DesignError):
-    """Settings keep the bound, but none of them under the cap on the output's noise."""
+    """Settings that meet the bound exist, but all exceed the cap on the output's noise."""
 
 
 def with_headroom(peak: float) -> float:
-    """A bound to ask for. At the lowest peak itself, the integral action has all but vanished."""
-    return min(round(peak * _ROOM, 1), HIGHEST_PEAK)
+    """Suggest a bound. At the lowest possible one, the integral action almost vanishes."""
+    return min(round(peak * _HEADROOM, 1), HIGHEST_MS)
 
 
 class _Bound(NamedTuple):
-    """A plant that the settings must hold, with a peak of at most `slack` times the one asked."""
+    """A plant on which Ms and Mt may be at most `slack` times the requested bound."""
 
     response: Complexes
     phase: Reals
@@ -75,14 +75,11 @@ class Specification:
     scan: Scan = CONTINUOUS
     series: bool = False
     max_noise_gain: float = math.inf
-    noise_cap_yields: bool = False  # where no gain under it holds the plant
+    noise_cap_yields: bool = False  # the cap is raised if no gain under it meets the bound
 
 
 class Designer:
-    """Searches settings for one model. `likely` holds the responses of the plants near it.
-
-    Its last rows are the rival explanations themselves.
-    """
+    """Searches settings for one model. The last rows of `_likely` are the candidate models."""
 
     def __init__(
         self, model: Model, spec: Specification, uncertainty: Uncertainty | None = None
@@ -106,18 +103,14 @@ class Designer:
         self._horizons: dict[int, tuple[Horizon, Complexes]] = {}
         self._likely, self._candidates = self._nominal[None, :], 0
         if uncertainty:
-            candidates = [
-                r.model.at(self._s) for r in uncertainty.candidates if r.weight >= _MIN_WEIGHT
-            ]
-            likely, self._candidates = (
-                np.vstack([uncertainty.draw(self._w), *candidates]),
-                len(candidates),
-            )
+            kept = [x.model.at(self._s) for x in uncertainty.candidates if x.weight >= _MIN_WEIGHT]
+            self._candidates = len(kept)
+            likely = np.vstack([uncertainty.draw(self._w), *kept])
             self._likely = likely * (self._nominal / model.at(self._s))
 
     @cached_property
     def _likely_phase(self) -> Reals:
-        """Unwrapped from where the test knows the plant best, a little below its crossover."""
+        """Unwrap from just below the crossover, where the test measures the plant best."""
         error = np.angle(self._likely * self._nominal.conj())
         error[:, 1:] -= 2 * np.pi * np.cumsum(np.rint(np.diff(error) / (2 * np.pi)), axis=1)
         known = error[:, np.searchsorted(self._w, np.pi / self._pu), None]
@@ -126,12 +119,12 @@ class Designer:
         return np.asarray(self._phase + error - 2 * np.pi * turns)
 
     def best(self) -> Pid:
-        """On the fitted model alone. Raises OutOfReach if no settings keep the bound."""
+        """Optimise on the fitted model alone. Raises OutOfReach if the bound cannot be met."""
         self._bounds, self._noise_cap = self._bounds[:1], self._spec.max_noise_gain
         return self._search(None)
 
     def robust(self, pid: Pid) -> Pid:
-        """Back off from `best()`, by adding as bounds the likely plants that it treats worst."""
+        """Detune `best()` by adding the worst likely models as constraints."""
         self._choose_slack(pid)
         for _ in range(_BACK_OFF_ROUNDS):
             if not self._tighten(pid):
@@ -144,7 +137,7 @@ class Designer:
         self._slack = min(max(SLACK, 1 + excess / 2), _WIDEST_SLACK)
 
     def _tighten(self, pid: Pid) -> bool:
-        """False if these settings hold on the likely plants already."""
+        """Add one constraint. Return False if none was needed."""
         if worst := self._worst_excess(pid, _CLOSE):
             at, slack = worst
             self._bounds.append(_Bound(self._likely[at], self._likely_phase[at], slack))
@@ -154,7 +147,7 @@ class Designer:
         return self._worst_excess(pid, _CLOSE_ENOUGH) is None
 
     def _worst_excess(self, pid: Pid, tolerance: float) -> tuple[int, float] | None:
-        """A likely plant, or else a rival explanation, whose peak is beyond its slack."""
+        """Find a likely or candidate model on which Ms or Mt exceeds its limit."""
         found = self._peaks(pid)
         drawn = len(found) - self._candidates
         critical = int(np.argsort(found[:drawn])[int(_CONFIDENCE * (drawn - 1))])
@@ -165,7 +158,7 @@ class Designer:
         return next(((at, k) for at, k in suspects if found[at] > ms * k + tolerance), None)
 
     def likely_peaks(self, pid: Pid) -> Reals:
-        """max(Ms, Mt) on each likely plant; above LOST on those that the settings do not hold."""
+        """Return max(Ms, Mt) on each likely model. It is above LOST if that loop is unstable."""
         return self._peaks(pid)[: len(self._likely) - self._candidates]
 
     def _peaks(self, pid: Pid) -> Reals:
@@ -173,7 +166,7 @@ class Designer:
         loop, phase = self._likely * controller, self._likely_phase
         size = abs(loop)
         found = np.minimum((np.maximum(1, size) / abs(1 + loop)).max(axis=1), LOST)
-        # Half a turn early at rest is a static gain of the other sign, which the integral loses.
+        # A lead of half a turn at low frequency is a gain of the wrong sign, which is unstable.
         stable = holds(size, phase, np.angle(controller)) & (phase[:, 0] < 0.75 * np.pi)
         return np.asarray(np.where(stable, found, LOST + LOST / found))  # nearly stable ones first
 
@@ -181,10 +174,10 @@ class Designer:
         return float(np.quantile(self.likely_peaks(pid), _CONFIDENCE))
 
     def intervals(self, pid: Pid) -> dict[str, Interval]:
-        """Where the settings lie, were a likely plant the true one.
+        """Return 90 % intervals for kc, ti and td.
 
-        A plant that is 10 % stronger or slower at the loop's peak needs settings that much
-        weaker or slower, so its error there is carried over to them.
+        A plant with 10 % more gain or lag at the frequency of Ms needs settings that differ as
+        much.
         """
         loop = self._nominal * pid.at(self._s, self._spec.scan)
         at = int(np.argmin(abs(1 + loop)))
@@ -214,7 +207,7 @@ class Designer:
         def cost(ti: float, td: float = 0.0) -> float:
             pid = self._strongest(ti, td, self._spec.ms, self._noise_cap)
             if pid is None:
-                return _INFEASIBLE - math.log(min(ti / self._pu, 1e4))  # a longer ti is the way out
+                return _INFEASIBLE - math.log(min(ti / self._pu, 1e4))  # favours a longer ti
             tried[pid] = math.log(self.load_iae(pid))
             return tried[pid]
 
@@ -253,26 +246,26 @@ class Designer:
     def _pid_seeds(self) -> list[tuple[float, float]]:
         ti_grid = self._pu * _TI_GRID
         seeds = [(ti, ti * share) for ti in ti_grid[1:11] for share in _TD_SHARES]
-        if self._plant.runaway or self._plant.resonance:  # few shapes work, and not the usual ones
+        if self._plant.runaway or self._plant.resonance:  # the usual seeds often fail on these
             seeds += [(ti, td) for ti in ti_grid[2:15:2] for td in self._pu * _TD_GRID]
         return seeds
 
     def _reaches(self, ms: float) -> bool:
-        """From the search's own starting points, so that a search with no noise cap succeeds."""
+        """Use the search's own seeds, so that a search without a noise cap will succeed."""
         seeds = [(ti, 0.0) for ti in self._pu * _TI_GRID]
         seeds += self._pid_seeds() if self._spec.derivative else []
         return any(self._strongest(ti, td, ms, math.inf) for ti, td in seeds)
 
     def _out_of_reach(self) -> OutOfReach:
-        above = round(self._spec.ms / _PEAK_STEP) + 1
-        steps = range(above, round(HIGHEST_PEAK / _PEAK_STEP))
-        first = bisect_left(steps, True, key=lambda step: self._reaches(step * _PEAK_STEP))
-        peak = round(steps[first] * _PEAK_STEP, 2) if first < len(steps) else None
+        above = round(self._spec.ms / _MS_STEP) + 1
+        steps = range(above, round(HIGHEST_MS / _MS_STEP))
+        first = bisect_left(steps, True, key=lambda step: self._reaches(step * _MS_STEP))
+        peak = round(steps[first] * _MS_STEP, 2) if first < len(steps) else None
         kind = "PID" if self._spec.derivative else "PI"
         return OutOfReach(f"no {kind} keeps Ms and Mt within {self._spec.ms:g} on this plant", peak)
 
     def _strongest(self, ti: float, td: float, ms: float, noise_cap: float) -> Pid | None:
-        """The highest gain that holds every bounding plant within its peak, with these times."""
+        """Return the settings of highest gain with this ti and td that meet every constraint."""
         ti = min(ti, 1e4 * self._pu)
         unit = Pid(1.0, float(ti), float(min(td, ti / 4 if self._spec.series else 2 * ti)))
         shape = unit.at(self._s, self._spec.scan)
@@ -298,7 +291,7 @@ class Designer:
         ]
         slowest = 1 / (_SLOWEST * self._plant.resonance) if self._plant.resonance else 0.0
         weakest = 1 / size[np.searchsorted(self._w, slowest)]
-        # Stability can change only inside a band, so one gain speaks for its whole gap.
+        # Stability can change only inside a band, so one gain tests a whole gap.
         for allowed in _tops_of_gaps(float(gain), bands):
             if allowed >= weakest and holds(allowed * sizes, phases, lead).all():
                 return Pid(allowed, unit.ti, unit.td)
@@ -316,13 +309,13 @@ class JointDesigner(Designer):
         return statistics.geometric_mean(each.load_iae(pid) for each in self._each)
 
     def _choose_slack(self, pid: Pid) -> None:
-        """Every point gets the least slack, since each is one more chance to be wrong."""
+        """Keep the least slack, since each working point is another chance of model error."""
 
     def _tighten(self, pid: Pid) -> bool:
         return sum(each._tighten(pid) for each in self._each) > 0
 
     def _strongest(self, ti: float, td: float, ms: float, noise_cap: float) -> Pid | None:
-        """A gain that one plant has lowered may be too low for another, as for an integrator."""
+        """Repeat until all agree, since a gain lowered for one plant may be too low for another."""
         pid, agreed = None, 0
         for each in itertools.cycle(self._each):
             if (found := each._strongest(ti, td, ms, noise_cap)) is None:
@@ -335,7 +328,7 @@ class JointDesigner(Designer):
 
 
 def _tops_of_gaps(gain: float, bands: list[tuple[float, float]]) -> Iterator[float]:
-    """The highest gain of each range that no band covers, from `gain` down."""
+    """Yield the highest gain of each range that no band covers, from `gain` down."""
     for low, high in sorted(bands, key=lambda band: -band[1]):
         if high < gain:
             yield gain
@@ -344,7 +337,7 @@ def _tops_of_gaps(gain: float, bands: list[tuple[float, float]]) -> Iterator[flo
 
 
 def _forbidden(loop: Complexes, bound: float) -> Iterator[tuple[float, float]]:
-    """The ranges of k over which k·loop breaks the bound on Ms or on Mt."""
+    """Yield the ranges of k over which k·loop breaks the bound on Ms or on Mt."""
     real, square, rest = loop.real, loop.real**2 + loop.imag**2, 1 - 1 / bound**2
     discriminant = real**2 - square * rest  # the same for both circles
     inside = np.flatnonzero((discriminant > 0) & (real < 0))

@@ -34,13 +34,13 @@ from relaytune.tuning.requirements import Requirements
 _WEAK_COUPLING = 2 / 3, 5.0  # within this range of the relative gain, single loops can do well
 _CONFIDENCE = 0.95
 _BACK_OFF_ROUNDS = 6
-_CLOSE, _CLOSE_ENOUGH = 0.004, 0.05  # of a peak: to keep the bound, and to trust the back-off
+_CLOSE, _CLOSE_ENOUGH = 0.004, 0.05  # tolerances on Ms: to meet the bound, and to accept detuning
 _HORIZON, _HORIZON_POINTS = 25, 2048  # periods of the slower loop
 
-# The search. Either loop may be the one that yields, so it starts from each case.
+# Either loop may be the one to detune, so the search starts from each case.
 _STARTS = ((0.6, 0.6), (0.9, 0.2), (0.2, 0.9))  # of the gains that are best alone
 _FIRST_TI = 1.5  # of the integral time that is best alone
-_CALMER, _CALMING_STEPS = 0.4, 10  # a start that breaks the bound is calmed so, in log units
+_CALMER, _CALMING_STEPS = 0.4, 10  # detunes a start that breaks the bound, in log units
 _REACH = 6.0  # log units from the settings that are best alone
 _LEAST_TD = 1e-3  # of ti
 
@@ -52,10 +52,7 @@ def design_pair(
     pair: Pair,
     likely: Sequence[Pair],
 ) -> list[Design]:
-    """A design for each loop. `likely` are the pairs of models that fit the data about as well.
-
-    Raises DesignError if no settings keep the bound.
-    """
+    """Design both loops, robustly over the `likely` pairs. Raises DesignError if impossible."""
     each = list(zip(plants, requirements, strict=True))
     specs = [asked.specification(plant.noise, asked.fixed_extras) for plant, asked in each]
     try:
@@ -82,8 +79,6 @@ def design_pair(
 
 
 class PairDesigner:
-    """`likely` are the pairs that the data cannot tell from the fitted one."""
-
     def __init__(
         self, pair: Pair, specs: Sequence[Specification], likely: Sequence[Pair] = ()
     ) -> None:
@@ -99,7 +94,6 @@ class PairDesigner:
         self._origin = self._encode((alone[0], alone[1]))
 
     def best(self) -> Pids:
-        """On the fitted pair alone."""
         self._bounds, starts = [0], []
         for shares in _STARTS:
             first, second = (
@@ -114,7 +108,7 @@ class PairDesigner:
         )
 
     def robust(self, pids: Pids) -> Pids:
-        """Back off from `best()`, by adding as bounds the likely pairs that it treats worst."""
+        """Detune `best()` by adding the worst likely pairs as constraints."""
         for _ in range(_BACK_OFF_ROUNDS):
             critical, peak = self._critical(pids)
             if peak <= SLACK + _CLOSE or critical in self._bounds:
@@ -128,11 +122,8 @@ class PairDesigner:
 
     def load_iae(self, pids: Pids) -> float:
         horizon, plants = self._horizon, self._in_time
-        controllers, own, product = (
-            controller_responses(pids, self._scans, horizon.s),
-            plants.own[:, 0],
-            1.0,
-        )
+        controllers = controller_responses(pids, self._scans, horizon.s)
+        own, product = plants.own[:, 0], 1.0
         for k, pid in enumerate(pids):
             other = controllers[1 - k]
             seen = own[k] - plants.round_trip[0] * other / (1 + own[1 - k] * other)
@@ -142,12 +133,10 @@ class PairDesigner:
         return math.sqrt(product)
 
     def _critical(self, pids: Pids) -> tuple[int, float]:
-        """The likely pair at the edge of our confidence, and its peak over the bound."""
+        """Return the likely pair at the 95 % quantile, and its Ms or Mt divided by the bound."""
         found = inverse_peaks(self._plants, controller_responses(pids, self._scans, self._s))
         margin = (found * self._ms).min(axis=(0, 1, 2))
-        order = np.argsort(
-            np.where(margin > 0, -margin, 1 - margin)
-        )  # nearly stable ones come first
+        order = np.argsort(np.where(margin > 0, -margin, 1 - margin))  # nearly stable ones first
         at = int(order[int(_CONFIDENCE * (len(order) - 1))])
         return at, float(as_peaks(margin)[at])
 
@@ -157,11 +146,10 @@ class PairDesigner:
         kept: list[Pids] = []
 
         def margin(x: Reals) -> Reals:
-            """Not negative wherever a bound is kept."""
+            """Each element is negative if its constraint is broken."""
             pids = self._decode(x)
-            found = (
-                inverse_peaks(plants, controller_responses(pids, self._scans, self._s)) * limits - 1
-            )
+            controllers = controller_responses(pids, self._scans, self._s)
+            found = inverse_peaks(plants, controllers) * limits - 1
             quiet = [
                 1 - pid.noise_gain(spec.scan) / spec.max_noise_gain
                 for pid, spec in zip(pids, self._specs, strict=True)

@@ -25,8 +25,6 @@ _NOISE_SHARE = 0.25  # of the test's amplitude, rms. The noise then seldom excee
 
 
 class DesignKeys(Section):
-    """The `[design]` table."""
-
     rule: str | None = None
     controller: Literal["pi", "pid"] = "pi"
     ms: Annotated[Number, Field(ge=1.05, le=10)] = 1.6
@@ -81,7 +79,6 @@ class Requirements:
 
     @property
     def fixed_extras(self) -> Values:
-        """The setpoint weight and the PV filter, where the user gave them as numbers."""
         return {name: x for name, x in self.keys.extras.items() if x != "auto"}
 
     @property
@@ -91,7 +88,7 @@ class Requirements:
         return RuleOptions(self.keys.controller == "pid", phase_margin=self.phase_margin, **keys)
 
     def specification(self, noise: float | None, extras: Values | None = None) -> Specification:
-        """For the optimiser. `noise` is the PV's, rms, and `extras` replace the block's own."""
+        """Build the optimiser's input. `noise` is the PV's rms. `extras` override the scan's."""
         return Specification(
             self.keys.controller == "pid",
             self.keys.ms,

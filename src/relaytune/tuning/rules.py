@@ -18,7 +18,7 @@ from relaytune.tuning.known_plant import KnownPlant
 
 @dataclass(frozen=True)
 class RuleOptions:
-    """What the user may choose within a rule. The fields are keys of `[design]`."""
+    """The user's choices within a rule, from `[design]`."""
 
     derivative: bool = False
     tau_c: float | None = None
@@ -38,7 +38,7 @@ def tyreus_luyben(plant: KnownPlant, options: RuleOptions) -> Pid:
     ku, pu = plant.ultimate_point()
     if options.peak_db is not None:
         if options.derivative:
-            raise DesignError("its design for a chosen peak is for PI only")
+            raise DesignError("`--peak-db` gives a PI only; use `--controller pi`")
         return _pi_for_peak(2 * math.pi / (pu * ku), pu / 4, options.peak_db)
     if options.derivative:
         return Pid(ku / 2.2, 2.2 * pu, pu / 6.3)
@@ -49,7 +49,7 @@ def tyreus_luyben(plant: KnownPlant, options: RuleOptions) -> Pid:
 
 
 def _pi_for_peak(slope: float, dead_time: float, peak_db: float) -> Pid:
-    """The shortest ti whose best gain holds max |L/(1+L)| to the peak, on an integrator."""
+    """Find the shortest ti at which some gain keeps Mt within `peak_db` on an integrator."""
     s = 1j * np.geomspace(1e-4, 3, 3000)
 
     def best_gain(ti: float) -> tuple[float, float]:
@@ -64,7 +64,7 @@ def _pi_for_peak(slope: float, dead_time: float, peak_db: float) -> Pid:
 
 
 def kim(plant: KnownPlant, options: RuleOptions) -> Pid:
-    """Without a delayed-relay test, the cycle that the model predicts for one."""
+    """Without a delayed-relay test, use the cycle that the model predicts for one."""
     if plant.delayed_relay:
         return Pid(plant.delayed_relay.gain, plant.delayed_relay.period)
     if plant.model is None:
@@ -129,7 +129,7 @@ _Power = tuple[float, float]  # A and B of A·(θ/τ)^B
 
 
 def _power_law(plant: KnownPlant, p: _Power, i: _Power, d: _Power = (0.0, 0.0)) -> Pid:
-    """The three laws give K·kc, τ/ti and td/τ."""
+    """The three correlations give K·kc, τ/ti and td/τ."""
     k, tau, theta = plant.first_order()
     gain, rate, lead = (a * (theta / tau) ** b for a, b in (p, i, d))
     return Pid(gain / k, tau / rate, tau * lead)

@@ -29,7 +29,7 @@ class Schedule(NamedTuple):
 
 
 def schedule(plants: Sequence[KnownPlant], requirements: Requirements) -> Schedule:
-    """Design for one loop's plant at each working point. Raises DesignError if no set suits all."""
+    """Design one loop for each working point. Raises DesignError if no one set suits all."""
     if len({plant.full_model().sign for plant in plants}) > 1:
         raise DesignError(
             "The plant's gain changes its sign between the working points, so no controller "
@@ -53,15 +53,14 @@ def schedule(plants: Sequence[KnownPlant], requirements: Requirements) -> Schedu
             pid, surge, _ = averaging(plants, specs[0], options)
         except DesignError as why:
             raise DesignError(f"No one set averages at every working point: {why}.") from None
-    else:  # a formula knows only one plant, so the row with the lowest worst Ms serves for all
+    else:  # a formula takes one plant, so choose the row whose worst Ms is lowest
         pid = min((tuning.pid for tuning in own), key=lambda pid: max(peaks(pid)))
     rows = []
     for plant, tuning, peak in zip(plants, own, peaks(pid), strict=True):
         model, cost = plant.full_model(), None
         if all(margins(model, each, scan).stable for each in (pid, tuning.pid)):
-            cost = (
-                responses(model, pid, scan).load_iae / responses(model, tuning.pid, scan).load_iae
-            )
+            own_iae = responses(model, tuning.pid, scan).load_iae
+            cost = responses(model, pid, scan).load_iae / own_iae
         rows.append(ScheduleRow(design(plant, requirements, tuning), peak, cost))
     tightest = max(range(len(rows)), key=lambda k: rows[k].peak)
     one_set = Tuning(rule, pid, margins(plants[tightest].full_model(), pid, scan), surge=surge)

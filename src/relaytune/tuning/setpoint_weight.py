@@ -1,4 +1,4 @@
-"""The setpoint weight that tames the overshoot of settings made for loads. It moves no margin."""
+"""The setpoint weight that limits overshoot. It does not affect the stability margins."""
 
 from dataclasses import replace
 from typing import NamedTuple
@@ -11,7 +11,7 @@ from relaytune.control.response import responses, responses_over
 
 MOST_OVERSHOOT = 0.1
 WEIGHT_STEP = 0.05  # a finer setpoint weight changes the overshoot by less than a model's error
-_AIM = 0.08  # on the model, which leaves room for its error
+_AIM = 0.08  # the overshoot allowed on the model, which leaves a margin for model error
 
 
 class Weight(NamedTuple):
@@ -20,7 +20,7 @@ class Weight(NamedTuple):
 
 
 def recommended_weight(model: Model, pid: Pid, scan: Scan, step: float) -> Weight:
-    """The highest multiple of `step` that will do; failing that, the least overshoot there is."""
+    """Return the highest multiple of `step` that meets the aim, or else the least overshoot."""
     full = responses(model, pid, replace(scan, setpoint_weight=1.0))
     none = responses_over(full.horizon, model, pid, replace(scan, setpoint_weight=0.0))
     kick = full.setpoint_pv - none.setpoint_pv  # the response is linear in the weight
