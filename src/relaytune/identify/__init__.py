@@ -1,1 +1,1 @@
-"""From a trace to a model and its uncertainty. Pure maths."""
+"""The identification stage: from a trace to a model and its uncertainty. It does no I/O."""

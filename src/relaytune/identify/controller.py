@@ -1,4 +1,4 @@
-"""What a controller really does, from its setpoint, its PV and its output. It needs no plant."""
+"""Identifies a controller's algorithm from its setpoint, PV and output, without a plant model."""
 
 import math
 from collections.abc import Sequence
@@ -16,16 +16,16 @@ from relaytune.control.model import Reals
 from relaytune.control.pid import CONTINUOUS, Scan
 from relaytune.identify.trace import Trace
 
-CLEAR = 0.5  # of the output's changes: a law that leaves more is no evidence of anything
+CLEAR = 0.5  # an algorithm that leaves more of the output's changes unexplained is ignored
 _MAX_POINTS = 2000
 # The PV's noise is averaged out over a window. A long one shows the integral best.
-_WINDOWS = (6, 12, 24)  # in the usual time between two turns of the setpoint
-_SHARP = 0.12  # of the output's changes: a law that leaves less needs no other window
-_GAP = 3  # windows between the two means of a difference, which takes out the stored integral
+_WINDOWS = (6, 12, 24)  # windows in the usual time between two reversals of the setpoint
+_SHARP = 0.12  # no other window is tried once the unexplained fraction is below this
+_GAP = 3  # windows between two means. Their difference removes the integral's initial value
 _MIN_DIFFERENCES = 5  # that do not overlap
 _ON_A_STOP = 4  # points in a row at the output's own extreme: the device may be clamping it
-_EASINGS = np.log(np.geomspace(0.03, 30, 9))  # the setpoint's time, in those usual times
-_WORTH_IT = 0.7  # of the error without it: an easing, or a lead that the settings do not explain
+_EASINGS = np.log(np.geomspace(0.03, 30, 9))  # in times between setpoint reversals
+_WORTH_IT = 0.7  # a setpoint ramp, filter or unexplained lead must cut the error to this fraction
 _WEIGHTS = (-0.05, 1.05)
 _WEIGHT_ERROR = 0.35  # the estimate of a setpoint weight can be off by this
 _TINY = 1e-300
@@ -34,18 +34,18 @@ _ANY_LEAD = (-math.inf, math.inf)
 
 
 def lagged(values: Reals, kept: float) -> Reals:
-    """Each value plus `kept` of the last result. `scipy.signal` is too slow to import."""
+    """Filter by y[k] = x[k] + kept · y[k−1]. `scipy.signal` is too slow to import."""
     return np.asarray(solve_banded((1, 0), np.outer([1, -kept], np.ones(len(values))), values))
 
 
 class Easing(NamedTuple):
-    """How a device takes a new setpoint: at a limited rate, or through a lag."""
+    """The rate limit or the filter that a device applies to a new setpoint."""
 
     rate: float = math.inf
     lag: float = 0.0
 
     def of(self, setpoint: Reals, dt: float) -> Reals:
-        """`setpoint` counts from where it stood before its first value."""
+        """`setpoint` is relative to its value before the first sample."""
         if self.lag:
             kept = math.exp(-dt / self.lag)
             return lagged((1 - kept) * setpoint, kept)
@@ -62,7 +62,7 @@ class Easing(NamedTuple):
 class Algorithm:
     """output = kc (weight · setpoint − PV) + ki ∫ error dt. Both are positive for reverse action.
 
-    `unexplained` is what it leaves of the output's changes, as a share of them.
+    `unexplained` is the residual, as a fraction of the output's changes.
     """
 
     kc: float
@@ -72,33 +72,30 @@ class Algorithm:
     unexplained: float
 
     def weighs_below(self, scan: Scan) -> bool:
-        """Clearly less than the config says."""
+        """Return whether the setpoint weight is clearly less than the configured one."""
         return self.weight < scan.setpoint_weight - _WEIGHT_ERROR
 
 
 def clearest(
     trace: Trace, lead: Bounds = _ANY_LEAD, scan: Scan = CONTINUOUS, td: float = 0.0
 ) -> "tuple[Changes, Algorithm] | None":
-    """`lead` bounds the seconds by which the output leads the PV: td, less a late scan."""
+    """Fit with the best window. `lead` bounds td minus any scan delay, in seconds."""
     found = []
     for windows in _WINDOWS:
         changes = Changes(trace, windows, scan, td)
         if changes.enough:
             free = changes.algorithm(_ANY_LEAD)
             algorithm = free if lead == _ANY_LEAD else changes.algorithm(lead)
-            found.append(
-                (
-                    changes,
-                    free if free.unexplained < _WORTH_IT * algorithm.unexplained else algorithm,
-                )
-            )
-            if found[-1][1].unexplained < _SHARP:
-                return found[-1]
+            if free.unexplained < _WORTH_IT * algorithm.unexplained:
+                algorithm = free
+            if algorithm.unexplained < _SHARP:
+                return changes, algorithm
+            found.append((changes, algorithm))
     return min(found, key=lambda each: each[1].unexplained, default=None)
 
 
 class Changes:
-    """The signals on an even grid, as changes between means."""
+    """The signals on an even grid, as differences between moving averages."""
 
     def __init__(
         self, trace: Trace, windows: int, scan: Scan = CONTINUOUS, td: float = 0.0
@@ -110,11 +107,8 @@ class Changes:
         # A setpoint that is sent after a sample shows in the output of the next.
         setpoint = np.append(0.0, level)[np.searchsorted(when, fine - trace.interval / 2)]
         pv = np.interp(fine, *trace.samples)
-        pv = (
-            pv[0] + Easing(lag=scan.pv_filter).of(pv - pv[0], trace.interval)
-            if scan.pv_filter
-            else pv
-        )
+        if scan.pv_filter:
+            pv = pv[0] + Easing(lag=scan.pv_filter).of(pv - pv[0], trace.interval)
         signals = pv, np.interp(fine, trace.time, trace.output)
         self._pv, self._output, self._setpoint = (
             values[: len(fine) // size * size].reshape(-1, size).mean(axis=1)
@@ -133,7 +127,7 @@ class Changes:
         return self._travel > 0 and self._rows.sum() > _MIN_DIFFERENCES * self._gap
 
     def algorithm(self, lead: Bounds, gains: Bounds | None = None) -> Algorithm:
-        """The best one; or with `gains`, the best one that has this kc and ki."""
+        """Fit the algorithm. If `gains` is given, kc and ki are fixed at those values."""
 
         def eased(ramps: bool, log_time: float) -> Algorithm:
             time = self._usual * math.exp(log_time)
@@ -167,14 +161,14 @@ class Changes:
         return np.asarray(~near[self._gap // 2 :][: max(len(output) - self._gap, 0)])
 
     def _solve(self, easing: Easing, lead: Bounds, gains: Bounds | None) -> Algorithm:
-        """The setpoint's rate takes up a late scan, and the time an offset between two sensors.
+        """Regress the output. The last two columns absorb a late scan and a sensor offset.
 
-        In closed loop the PV is itself a filtered setpoint. So the lead and the weight are
-        bounded, or they could stand in for any gain. So could the rate of an eased setpoint.
+        In closed loop the PV is a filtered setpoint, so an unbounded lead or weight could imitate
+        any gain. So could the rate of a ramped setpoint, which is why the raw one is used.
         """
         setpoint, pv = easing.of(self._setpoint, self._dt), self._pv - self._pv.mean()
         error, rate = setpoint - pv, np.gradient(pv, self._dt)
-        if self._kick:  # its tail outlasts a window, and would pass for gain
+        if self._kick:  # the derivative kick outlasts a window, and would be mistaken for gain
             steps = np.diff(pv - self._kick * setpoint, prepend=pv[0]) / self._dt
             rate = Easing(lag=self._smoothing).of(steps, self._dt)
         signals = [-pv, (np.cumsum(error) - error / 2) * self._dt, -rate, setpoint]
@@ -197,7 +191,7 @@ class Changes:
 def _least_squares(
     columns: Reals, target: Reals, first: Sequence[float], held: dict[int, float]
 ) -> Reals:
-    """The `first` weights are given, and those `held` are these shares of the very first."""
+    """Fix the `first` coefficients, and tie those in `held` to multiples of coefficient 0."""
     ties = np.eye(columns.shape[1])
     ties[list(held), 0] = list(held.values())
     free = [k for k in range(len(first), len(ties)) if k not in held]

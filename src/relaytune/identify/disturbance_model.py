@@ -16,16 +16,16 @@ from scipy.linalg import lapack
 
 from relaytune.control.model import Model, Reals
 
-_MAX_STATIONARY = 1e4  # times one step's variance, for the wander's first value
+_MAX_STATIONARY = 1e4  # the disturbance's initial variance, in variances of one step
 _MIN_STRENGTH = 1e-11  # beside D Dᵀ, which is of order 10: less is lost in rounding
 _SPECTRUM_POINTS = 128
 
 
 class DisturbanceModel:
-    """A wander that forgets in `memory` samples, and then passes through `poles`, per sample.
+    """A random disturbance with a time constant of `memory` samples, filtered by `poles`.
 
-    Its power meets the white noise's at `bandwidth`, in rad per sample. A damped sensor
-    keeps a share `damped` of its last noise. With that filter as F, F D has D Dᵀ + F Λ Fᵀ.
+    Its power equals the white noise's at `bandwidth`, in rad per sample. The sensor's filter F
+    keeps a fraction `damped` of its last noise, so that F D has the covariance D Dᵀ + F Λ Fᵀ.
     """
 
     def __init__(
@@ -37,7 +37,7 @@ class DisturbanceModel:
         damped: float = 0.0,
     ) -> None:
         self._count, self._memory = count, memory
-        # A runaway has the spectrum of its mirror image.
+        # An unstable pole has the same spectrum as its mirror image.
         self._kept = [cmath.exp(complex(-abs(p.real), p.imag)) for p in poles]
         lags, still, moving = [1 + 0j], 1.0, 1.0
         for kept in (*self._kept, math.exp(-1 / memory)):
@@ -72,7 +72,7 @@ class DisturbanceModel:
 
     @cached_property
     def passes(self) -> float:
-        """The power that `whiten` leaves of a white noise, per unit."""
+        """The power gain of `whiten` for white noise."""
         lags, sensor = (
             abs(np.fft.rfft(weights, _SPECTRUM_POINTS)) ** 2
             for weights in (self._lags, [1.0, -self.damped])
@@ -80,7 +80,7 @@ class DisturbanceModel:
         return float(np.mean(lags * sensor / (lags + self._strength * sensor))) * self._scale**2
 
     def load(self, error: float, plant: Model, dt: float) -> float:
-        """The σ, within the record, of a load at this plant's input that would make the wander."""
+        """Return the σ, within the record, of the equivalent disturbance at the plant's input."""
         w = 2 * np.pi / math.sqrt(self._count)  # the middle of the spectrum
         gain = float(abs(plant.at(np.array([1j * w / dt]))[0]))
         gain *= math.prod(abs(cmath.exp(1j * w) - kept) for kept in self._kept)

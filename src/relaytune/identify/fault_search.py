@@ -1,4 +1,4 @@
-"""Lets the faults of a real loop compete for what a linear plant in white noise leaves over."""
+"""Tries valve faults and disturbances on the residual of a linear plant in white noise."""
 
 from dataclasses import replace
 
@@ -25,11 +25,11 @@ from relaytune.identify.valve import MAX_VALVE_MOVES
 
 _FAULTS = ("load", "earlier_output", "sine", "random", "dead_band", "slow_valve", "curve", "split")
 _ROUNDS = 3  # two faults at once, and a last look
-_WHITE = 1.25  # samples: a residual with a shorter memory is white noise
-_NEAR = 15.0  # of score: an explanation this close to the leader may win with another structure
-_SLOW_POLE = 1.0  # per length of the record: a slower pole may as well be a runaway
+_WHITE = 1.25  # samples. A residual with a shorter correlation time is white noise
+_NEAR = 15.0  # a candidate this close to the best score may win with another structure
+_SLOW_POLE = 1.0  # per length of the record. A slower pole could be an unstable one
 _LOST_GROWTH = 3.0  # per length of the record: twentyfold, which no integrator imitates
-_LOST_ERROR = 0.01  # of the PV's variance: a PV that ran away is little else than that growth
+_LOST_ERROR = 0.01  # of the PV's variance. A PV that diverged shows little but that growth
 
 _PADDING = 4  # frequencies tried for a sine, per cycle of the record
 _PEAKS = 6  # of the residual's spectrum, beside the slow sines that the fit may have absorbed
@@ -43,20 +43,19 @@ _STROKES = (0.1, 0.3, 0.8)  # of the dead time and the short lags, handed to the
 _LONG_STROKES = (1.0, 2.0, 4.0)  # of the usual time between two moves
 _RATIOS, _SPLITS = (0.4, 2.5), (-0.15, 0.0, 0.15)
 _CURVES = (-0.6, 0.6)
-# A wander's bandwidths, from so many cycles of the record to so many rad per sample.
+# A disturbance's bandwidth starts between cycles per record and rad per sample.
 _LOWEST_BANDWIDTH, _HIGHEST_BANDWIDTH, _WIDTHS = 2.0, 2.0, 5
 _MEMORY = 0.3  # of the record
 _FILTER = 3.0  # samples: the memory of a sensor's noise
 _SMOOTHINGS = (0.5, 10.0)  # samples
 
 
-def explain(search: Search) -> None:
-    """Each round adds the one fault that helps most, and fits every structure again with it."""
+def search_faults(search: Search) -> None:
     extended: set[Candidate] = set()
-    adopted, sought = {search.leader.has}, False
+    adopted, sought = {search.best.has}, False
     quiet = search.note_if_quiet()
     for _ in range(_ROUNDS):
-        before = search.leader
+        before = search.best
         clean = search.memory(before) <= _WHITE and not before.has.random
         hinted = False
         for base in _bases(search, clean):
@@ -70,17 +69,17 @@ def explain(search: Search) -> None:
                 if base.has.random:
                     _try_in_place_of_random(search, base)
                 hinted |= not (base.has.load or base.has.random) and try_load(search, base)
-        leader = search.leader
-        settled = leader.has.random or (search.memory(leader) <= _WHITE and not leader.has.load)
+        best = search.best
+        settled = best.has.random or (search.memory(best) <= _WHITE and not best.has.load)
         if hinted and not (sought or settled):
-            seek_load(search, leader.has.earlier_output)
+            seek_load(search, best.has.earlier_output)
             sought = True
         for candidate in _worth_adopting(search, adopted):
             _adopt(search, candidate, adopted)
-        if search.leader.has != before.has:
+        if search.best.has != before.has:
             search.vary(STARTING_STATES)
-            adopted.add(search.leader.has)
-        elif search.leader.structure == before.structure:
+            adopted.add(search.best.has)
+        elif search.best.structure == before.structure:
             break
     if growth := _lost_at(search):
         seek_load_on_unstable(search, growth)
@@ -93,9 +92,9 @@ def explain(search: Search) -> None:
 
 
 def _bases(search: Search, clean: bool) -> list[Candidate]:
-    """The leader, and a simple structure, which cannot bend around a fault and hide it.
+    """Choose the best candidate, and a simple one that cannot absorb a fault.
 
-    A load step can imitate any fault, so the best explanation without one gets its turn too.
+    A load step can imitate any fault, so the best candidate without one is included.
     """
     ranked = search.ranked()
     best = next((c for c in ranked if not c.has.load), ranked[0])
@@ -106,17 +105,15 @@ def _bases(search: Search, clean: bool) -> list[Candidate]:
 
 
 def _worth_adopting(search: Search, adopted: set[Effects]) -> list[Candidate]:
-    """The leader, and a wander that comes near it: any other explanation has narrower errors."""
-    scores, leader = search.scores(), search.leader
-    randomly_disturbed = [
-        c for c in search.ranked() if c.has.random and scores[c] < scores[leader] + _NEAR
-    ]
-    worth = dict.fromkeys([leader, *randomly_disturbed[: not leader.has.plain]])
+    """Include a close candidate with a disturbance model, as the others understate the error."""
+    scores, best = search.scores(), search.best
+    near = [c for c in search.ranked() if c.has.random and scores[c] < scores[best] + _NEAR]
+    worth = dict.fromkeys([best, *near[: not best.has.plain]])
     return [c for c in worth if c.has not in adopted]
 
 
 def _adopt(search: Search, candidate: Candidate, adopted: set[Effects]) -> None:
-    # In white noise, a wander may have led every structure astray.
+    # An unmodelled disturbance may have biased every structure, so start again.
     if candidate.has.random and not any(has.random for has in adopted):
         search.ladder(candidate.has, candidate.guess)
     else:
@@ -143,9 +140,9 @@ def _try_rare_plants(search: Search, base: Candidate, clean: bool) -> None:
 
 
 def _lost_at(search: Search) -> float | None:
-    """The growth of a PV that ran away in manual, unless the leader has explained that."""
-    leader, trace = search.leader, search.trace
-    if trace.setpoint or (leader.model.runaway and search.memory(leader) <= _WHITE):
+    """Return the growth rate of a PV that diverged in manual, unless the best fit explains it."""
+    best, trace = search.best, search.trace
+    if trace.setpoint or (best.model.runaway and search.memory(best) <= _WHITE):
         return None
     found = search.found.get((UNSTABLE, Effects()))
     if not found or found.guess["growth"] * trace.span < _LOST_GROWTH:
@@ -164,12 +161,12 @@ def _try_valve(search: Search, base: Candidate, clean: bool) -> None:
     def attempt(has: Effects, guesses: list[Guess]) -> None:
         search.attempt(base.structure, has, [guess | each for each in guesses])
 
-    # An initial state can stand in for the first move's slack, so each is tried without one.
+    # An initial state can imitate the slack of the first move, so it is left out.
     plain = replace(had, initial_state=False)
     if not had.dead_band:
         bands = [{"band": band, "slack": slack} for band in _BANDS for slack in _SLACKS]
         attempt(replace(plain, dead_band=True), bands)
-    if not trace.shows_the_valve:  # a PV that does not come back shows a band, but not its size
+    if not trace.shows_the_valve:  # these moves can detect a dead band, but not measure it
         return
     if not (clean or had.slip):
         near = [guess["band"]] if had.dead_band else []
@@ -186,10 +183,7 @@ def _try_valve(search: Search, base: Candidate, clean: bool) -> None:
 
 
 def _strokes(base: Candidate) -> list[Guess]:
-    """A ramp delays a move by half its length, which the linear fit has taken for its own.
-
-    A valve that never catches up with the relay has passed for the plant's slowest lag.
-    """
+    """Start from parts of the delay, since a rate limit looks like dead time or a slow lag."""
     guess, trace = base.guess, base.problem.trace
     dt, dead_time = trace.sample_time, guess["dead_time"]
     delay = dead_time + min(guess.get("lag", 0.0), base.model.time_scale / 8)
@@ -206,7 +200,7 @@ def _strokes(base: Candidate) -> list[Guess]:
 
 
 def _spectral_peaks(base: Candidate) -> list[float]:
-    """Frequencies at which the prediction errors are strong, the strongest first."""
+    """Return the frequencies at which the residual peaks, strongest first."""
     time, dt = base.problem.time, base.problem.trace.interval
     even = np.interp(np.arange(time[0], time[-1], dt), time, base.residual)
     power = abs(np.fft.rfft(even, _PADDING * len(even)))
@@ -229,7 +223,7 @@ def _try_sine(search: Search, base: Candidate) -> None:
 
 
 def try_random_disturbance(search: Search, base: Candidate, clean: bool = False) -> None:
-    """A load's wander is always tried: a short record can hide one."""
+    """A random load disturbance is always tried, because a short record can hide one."""
     if base.has.load:
         return
     span, dt = search.trace.span, search.trace.interval
@@ -248,7 +242,7 @@ def try_random_disturbance(search: Search, base: Candidate, clean: bool = False)
 
 
 def _try_in_place_of_random(search: Search, base: Candidate) -> None:
-    """A wander stands in for any other upset, so each is tried in its place."""
+    """A disturbance model can absorb a sine or a load step, so try each instead of it."""
     white = search.problem(base.structure, replace(base.has, random=None)).evaluate(base.guess)
     _try_sine(search, white)
     if not white.has.load:
@@ -256,20 +250,20 @@ def _try_in_place_of_random(search: Search, base: Candidate) -> None:
 
 
 def _try_without_each_fault(search: Search) -> None:
-    """One that came in early may be needless beside a later one."""
-    leader = search.leader
-    has = leader.has
-    if has.split:  # a curved valve looks much like one
-        guesses = [leader.guess | {"curve": curve} for curve in _CURVES]
+    """A fault that was added early may be needless beside a later one."""
+    best = search.best
+    has = best.has
+    if has.split:  # a nonlinear valve looks much like a split range
+        guesses = [best.guess | {"curve": curve} for curve in _CURVES]
         curved = replace(has, split=False, curve=True)
-        search.adopt(search.attempt(leader.structure, curved, guesses))
+        search.adopt(search.attempt(best.structure, curved, guesses))
         if has.random:
             white = replace(curved, random=None)
-            search.adopt(search.attempt(leader.structure, white, guesses))
+            search.adopt(search.attempt(best.structure, white, guesses))
     for fault in _FAULTS:
         if getattr(has, fault):
             without = replace(has, **{fault: getattr(Effects(), fault)})
             without = without if without.dead_band else replace(without, slip=0.0)
-            search.attempt(leader.structure, without, [leader.guess])
-    if search.leader.has.faults and search.leader.has != has:
-        search.adopt(search.leader)
+            search.attempt(best.structure, without, [best.guess])
+    if search.best.has.faults and search.best.has != has:
+        search.adopt(search.best)

@@ -1,4 +1,4 @@
-"""The faults that a fit has shown beyond doubt, each with its size."""
+"""The faults for which a fit gives strong evidence, each with its size."""
 
 import math
 from typing import NamedTuple
@@ -6,7 +6,7 @@ from typing import NamedTuple
 from relaytune.identify.prediction_error import Candidate
 from relaytune.identify.search import Search
 
-# Twice the log of the odds against every explanation that lacks the fault, by Schwarz's criterion.
+# Twice the log of the odds against every candidate that lacks the fault (Schwarz's criterion).
 _EVIDENCE = 5.0
 _OF_THE_PLANT = ("unstable-plant", "resonance")
 # Smaller faults do not matter for control, and may be a misfit.
@@ -14,8 +14,8 @@ _MIN_BAND = 0.04  # of the output's travel
 _MIN_STROKE = 2  # samples
 _MIN_RATIO = 1.3  # between the two sides of a split
 _MIN_LOAD = 0.02  # of the output's travel, as a standard deviation
-_MIN_MEMORY = 0.1  # of the plant's time scale: a faster load jitters, and does not wander
-_MAX_RIPPLE = 0.15  # of that time scale: no loop answers so fast a cycle
+_MIN_MEMORY = 0.1  # of the plant's time scale. A faster disturbance counts as noise
+_MAX_RIPPLE = 0.15  # of that time scale. No loop can reject so fast a cycle
 _MIN_SINE = 0.05  # of what the output did to the PV, rms
 _MIN_CYCLES = 1.2  # of a sine in the record: less may be any slow change
 
@@ -29,8 +29,8 @@ class Fault(NamedTuple):
 
 
 def faults(search: Search, final: Candidate) -> list[Fault]:
-    """`final` is the search's leader, or what became of it on more rows."""
-    scores, best, found = search.scores(), search.leader, []
+    """`final` is the search's best candidate, possibly refitted on more rows."""
+    scores, best, found = search.scores(), search.best, []
     sizes = _sizes(final)
     if final.on_bound in final.structure.parameters:  # the rest may only make up for that misfit
         sizes = {code: size for code, size in sizes.items() if code in _OF_THE_PLANT}
@@ -38,7 +38,7 @@ def faults(search: Search, final: Candidate) -> list[Fault]:
         ranked = (c for c in search.ranked() if code not in _sizes(c))
         other = next(ranked, None)
         margin = scores[other] - scores[best] if other else math.inf
-        if margin >= _EVIDENCE or code == "unstable-plant":  # the settings will be made for that
+        if margin >= _EVIDENCE or code == "unstable-plant":  # the design depends on that one
             found.append(Fault(code, size, max(margin, 0.0) / 2 / math.log(10)))
     return found
 

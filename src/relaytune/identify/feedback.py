@@ -1,4 +1,4 @@
-"""A log of a loop in auto: the controller that it shows, and whether anything excited it."""
+"""Identifies the controller in a log of a loop in auto."""
 
 from dataclasses import dataclass
 
@@ -9,14 +9,14 @@ from relaytune.identify.trace import Trace, white_noise
 
 _BUSY = 0.3  # of the rows: a person or a test moves the output in fewer
 _MIN_LEVELS = 10  # of the output: a test's pattern has fewer
-_KICK = 8.0  # σ of the output's steps: a setpoint step stands out of the PV's answer by more
+_KICK = 8.0  # σ of the output's steps. A larger residual is a setpoint step
 
 
 @dataclass(frozen=True)
 class Feedback:
-    """Δoutput = kc Δerror + ki error Δt. `ki` is 0 where the setpoint is not known.
+    """Δoutput = kc Δerror + ki error Δt. `ki` is 0 if the setpoint is unknown.
 
-    `unexplained` is what the law leaves of the output's steps, over what their own past leaves.
+    `unexplained` is the residual, relative to that of predicting the output from its own past.
     """
 
     kc: float
@@ -31,7 +31,7 @@ def moves_like_a_controller(trace: Trace) -> bool:
 
 
 def feedback(trace: Trace, setpoint: Reals | None) -> Feedback:
-    """By regression on the last three errors, which holds a PID, or a PI logged a row late."""
+    """Regress on the last three errors, which covers a PID, or a PI logged one row late."""
     error = (np.nanmean(trace.pv) if setpoint is None else setpoint) - trace.pv
     steps = np.diff(trace.output)
     columns = np.array([error[2:], error[1:-1], error[:-2], np.ones(len(steps) - 1)]).T

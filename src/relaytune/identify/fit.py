@@ -1,4 +1,4 @@
-"""From a trace to the simplest explanation that its data support."""
+"""From a trace to the simplest model that its data support."""
 
 from __future__ import annotations
 
@@ -9,7 +9,7 @@ import numpy as np
 
 from relaytune.errors import Aborted
 from relaytune.identify import sampling
-from relaytune.identify.fault_search import explain, try_random_disturbance
+from relaytune.identify.fault_search import search_faults, try_random_disturbance
 from relaytune.identify.faults import Fault, faults
 from relaytune.identify.identification import Identification, summarise
 from relaytune.identify.load_step import seek_load, try_load
@@ -21,20 +21,21 @@ from relaytune.identify.thinning import busiest, excerpts
 from relaytune.identify.trace import Excitation, Trace, spikes
 from relaytune.identify.valve import MAX_VALVE_MOVES
 
+NO_RESPONSE = "The PV does not respond to the output anywhere in the record."
 MIN_SAMPLES = 16  # the richest model, with its disturbances, has nearly this many parameters
 
-# Memories of a log's residual, in samples. White noise has 1.
-_ONLY_NOISE = 3  # leaves room for a lightly filtered sensor
+# These are correlation times of a log's residual, in samples. White noise has 1.
+_ONLY_NOISE = 3  # allows for a lightly filtered sensor
 _WORTH_EARLIER_OUTPUT = 1.5  # above this, try a step before the log began
 _SMALL_EARLIER_STEP = 0.1  # of the largest move: a smaller one is taken for misfit
 
-# Samples of an excerpt in its model's time scale.
+# These count an excerpt's samples per time scale of its model.
 _RESOLVED = 12  # with fewer, a stretch at a higher rate is searched too
 _WELL_RESOLVED = 40  # with more, the rows between add nothing
 _POLISH_ROUNDS = 4  # few, since the start is close and each round reads every row
 _MAX_SINGLE_ROWS = 24_000  # on which every structure is fitted, in a few seconds
-_NEAR = 25.0  # of score: a rival that is further behind has no weight
-_POLISHED_ROWS = 60_000  # of all rivals together, which bounds their time to a second or so
+_NEAR = 25.0  # a candidate whose score is further behind has no weight
+_POLISHED_ROWS = 60_000  # for all candidates together, which takes about a second
 
 _BENT = {"curve": 0.1}  # a start for the search
 _PHASE_DIGITS = 6  # of a share of a window: moves that agree so far have one phase
@@ -54,7 +55,7 @@ def identify(trace: Trace, model_set: str = "auto") -> Identification:
         Aborted: if every model has a gain of zero.
     """
     given = trace
-    # A log may start from cold, and a controller on an upset, far from where the plant works.
+    # A log or a loop in auto may start far from the plant's working point.
     if trace.kind is Excitation.LOG or trace.setpoint:
         trace = replace(trace, working_point=float(trace.output.mean()))
     window = trace.cycle_time or (sampling.hidden_window(trace) if model_set == "auto" else None)
@@ -77,32 +78,32 @@ def identify(trace: Trace, model_set: str = "auto") -> Identification:
         search = _without_means(trace, searches)
     elif search.trace is not trace and (searches[1:] or _resolution(search) < _WELL_RESOLVED):
         search = _polished(trace, searches)
-    best = search.leader
+    best = search.best
     if not best.mix[0] or not np.isfinite(best.model.gain):
-        raise Aborted("The PV does not answer the output anywhere in the record.", "no-response")
+        raise Aborted(NO_RESPONSE, "no-response")
     found += faults(searches[-1], best)
     return summarise(given, model_set, search, measured, spike_count, tuple(found), timing)
 
 
 def _resolution(search: Search) -> float:
-    leader = search.leader
-    if not leader.mix[0]:
+    best = search.best
+    if not best.mix[0]:
         return 0.0
-    return leader.model.sampled(search.trace.interval).time_scale / search.trace.interval
+    return best.model.sampled(search.trace.interval).time_scale / search.trace.interval
 
 
 def _latched(trace: Trace, window: float) -> tuple[Trace, float]:
-    """With the moves timed by the windows' likeliest phase, and the σ of that timing."""
+    """Retime the moves by the likeliest phase of the pulse window. Also return the timing's σ."""
     rough = _search(excerpts(trace)[0], "rough")
     rough.vary(STARTING_STATES)
-    try_random_disturbance(rough, rough.leader)
-    leader = rough.leader
+    try_random_disturbance(rough, rough.best)
+    best_fit = rough.best
 
     def error(timed: Trace) -> float:
-        problem = Problem(timed, leader.structure, leader.has)
-        return rough.error(problem.solve(leader.guess, _POLISH_ROUNDS))
+        problem = Problem(timed, best_fit.structure, best_fit.has)
+        return rough.error(problem.solve(best_fit.guess, _POLISH_ROUNDS))
 
-    # The moves fall into the same windows for every phase between two of their own.
+    # Every phase between two of these edges puts the moves in the same windows.
     edges = np.unique(np.round(trace.moves[0] / window % 1, _PHASE_DIGITS))
     widths = np.diff(edges, append=edges[0] + 1)
     phases = edges + widths / 2
@@ -110,7 +111,7 @@ def _latched(trace: Trace, window: float) -> tuple[Trace, float]:
     errors = np.array([*map(error, timed), error(rough.trace)])
     odds = (errors / errors.min()) ** (-rough.independent_samples / 2)
     weights = odds[:-1] * widths
-    if odds[-1] > weights.sum():  # an output that takes up a move at once
+    if odds[-1] > weights.sum():  # the output applies each move at once
         return trace, window / math.sqrt(12 * len(edges))
     best = weights.argmax()
     gaps = (phases - phases[best] + 0.5) % 1 - 0.5
@@ -134,24 +135,24 @@ def _search(trace: Trace, model_set: str) -> Search:
         _try_earlier_output(search)
     if model_set == "rough":
         search.ladder(Effects(initial_state=True))  # it may still be cooling
-        if len(np.unique(trace.moves[1])) > 1:  # or be on its way along a valve's curve
+        if len(np.unique(trace.moves[1])) > 1:  # or be on a nonlinear valve's characteristic
             for moving in (False, True):
                 search.ladder(Effects(initial_state=moving, curve=True), _BENT)
         return search
     if model_set == "auto":
         search.vary(STARTING_STATES)
-        explain(search)
-    elif search.memory(search.leader) > _ONLY_NOISE:
+        search_faults(search)
+    elif search.memory(search.best) > _ONLY_NOISE:
         _try_disturbances(search)
     return search
 
 
 def _try_earlier_output(search: Search) -> None:
-    if search.memory(search.leader) <= _WORTH_EARLIER_OUTPUT:
+    if search.memory(search.best) <= _WORTH_EARLIER_OUTPUT:
         return
     plain, trace = dict(search.found), search.trace
     search.ladder(Effects(earlier_output=True))
-    best, levels = search.leader, trace.moves[1]
+    best, levels = search.best, trace.moves[1]
     # A small earlier step is most likely misfit, so drop it. Keep it if the output moves in
     # most rows: a controller was running, so the plant was not at rest at the first value.
     small = abs(best.earlier_step) < _SMALL_EARLIER_STEP * abs(levels).max()
@@ -160,48 +161,44 @@ def _try_earlier_output(search: Search) -> None:
 
 
 def _try_disturbances(search: Search) -> None:
-    """A structure that the user chose may be too simple, and a disturbance could hide that.
-
-    So one is kept only if it leaves nothing but noise.
-    """
+    """Keep a disturbance only if it leaves white noise, or it could hide too simple a structure."""
     undisturbed = dict(search.found)
     search.vary(STARTING_STATES)
-    if try_load(search, search.leader):
-        seek_load(search, search.leader.has.earlier_output)
-    if search.memory(search.leader) > _ONLY_NOISE:
+    if try_load(search, search.best):
+        seek_load(search, search.best.has.earlier_output)
+    if search.memory(search.best) > _ONLY_NOISE:
         search.found = undisturbed
 
 
 def _without_means(trace: Trace, searches: list[Search]) -> Search:
-    """In closed loop, the mean of a block's output holds that very block's noise on the PV.
+    """Refit on single rows, because block means bias a closed-loop fit towards a fast plant.
 
-    A plant that answers at once can pass the one off as the other, and so comes out too fast.
-    Single rows have no such bias, so every structure is fitted again to those.
+    The bias arises because a block's mean output contains that block's own PV noise.
     """
     search = _polished(busiest(trace, _MAX_SINGLE_ROWS), searches)
-    simple = next((c for c in search.ranked() if not c.structure.zeros), search.leader)
-    search.ladder(search.leader.has, search.leader.guess | simple.guess, wide=False)
+    simple = next((c for c in search.ranked() if not c.structure.zeros), search.best)
+    search.ladder(search.best.has, search.best.guess | simple.guess, wide=False)
     return search if search.trace is trace else _polished(trace, [*searches, search])
 
 
 def _polished(trace: Trace, searches: list[Search]) -> Search:
-    """Refit the best model from the excerpts, and its rivals, on the whole trace.
+    """Refit the best candidates from the excerpts on the whole trace.
 
-    Averaging distorts an excerpt slightly, and a needless pole, zero or fault can win there by
-    fitting that distortion. The rivals also hold much of the uncertainty.
+    Averaging distorts an excerpt slightly, and a needless pole, zero or fault can win by fitting
+    that distortion.
     """
     whole = Search(trace, searches[0].structures)
 
     def on_every_row(candidate: Candidate) -> Candidate:
         return whole.problem(candidate.structure, candidate.has).evaluate(candidate.guess)
 
-    leaders = {on_every_row(search.leader): search for search in searches}
-    leader = min(leaders, key=whole.misfit)
-    scores, (best, *others) = leaders[leader].scores(), leaders[leader].ranked()
-    order = len(leader.model.den)
+    best_fits = {on_every_row(search.best): search for search in searches}
+    best_fit = min(best_fits, key=whole.misfit)
+    scores, (best, *others) = best_fits[best_fit].scores(), best_fits[best_fit].ranked()
+    order = len(best_fit.model.den)
     simpler = [c for c in others if len(c.model.den) < order and not c.structure.zeros]
     near = [c for c in others if scores[c] < scores[best] + _NEAR]
     candidates = dict.fromkeys(simpler[:1] + near[: _POLISHED_ROWS // whole.count])
-    for candidate in (leader, *map(on_every_row, candidates)):
+    for candidate in (best_fit, *map(on_every_row, candidates)):
         whole.offer(candidate.problem.solve(candidate.guess, _POLISH_ROUNDS))
     return whole

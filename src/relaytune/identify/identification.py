@@ -17,18 +17,17 @@ from relaytune.identify.search import Search
 from relaytune.identify.structures import TWO_MASS
 from relaytune.identify.trace import Trace, resolution
 
-# Per parameter. It is lower than the penalty that chooses the model, so that richer rivals
-# still count towards the uncertainty.
+# This is below the penalty that selects the model, so richer candidates add to the uncertainty.
 CANDIDATE_PENALTY = 3.0
-# A fault's model is a sketch, and some of its error goes into the plant's without a trace.
+# Faults are modelled only roughly, which adds plant error that the residual does not show.
 WIDER_WITH_FAULT = 1.3  # on the variance
 _GAIN_ERROR_WITH_FAULT = 0.012  # σ, as a share of the gain
 _SUSPICION = 4.5  # twice the log of the odds: a healthy valve reaches this in one test of eight
 _CERTAIN = 25.0  # twice the log of the odds
-_KEPT_ALIVE = 0.03  # of the weight: enough for the design to heed it
+_KEPT_ALIVE = 0.03  # the least weight of a cautious candidate, so that the design respects it
 _RARE_FAULTS = ("slow_valve", "curve", "split")
 _CANDIDATES_KEPT = 3
-_MIN_CANDIDATE_WEIGHT = 0.03  # of the best one's: lighter rivals hardly move a 90 % interval
+_MIN_CANDIDATE_WEIGHT = 0.03  # of the best one's. Less hardly moves a 90 % interval
 
 # The noise is measured from differences of samples. Further apart, they see more of a filtered
 # noise, but also more of the misfit.
@@ -39,10 +38,7 @@ _MIN_NOISE_GAPS = 4  # in the record, so that enough differences remain
 
 @dataclass(frozen=True, eq=False)
 class Identification:
-    """`fitted` is the free-running model, with its offset and disturbances, at each of `time`.
-
-    A wander is in it as far as the earlier samples foretell it.
-    """
+    """`fitted` is the simulated PV at each of `time`, with a disturbance predicted one step."""
 
     trace: Trace
     model_set: str
@@ -54,27 +50,26 @@ class Identification:
     rms_error: float
     prediction_error: float  # rms, one sample ahead: it compares two fits of the same samples
     noise: float
-    signal: float  # the standard deviation of what the output did to the PV
-    unforced: float  # and of what else moved it, beyond noise and a steady ramp
+    signal: float  # the standard deviation of the PV's response to the output
+    unforced: float  # that of the PV's other movement, apart from noise and a steady ramp
     spikes: int
     load: tuple[float, float] | None  # when it reached the PV, and its size in output units
     earlier_output: float | None
     drift: float
-    valve: Reals | None  # the output as the plant got it at each of `time`, if the valve is faulty
-    disturbance: Reals | None  # what a sine or a wander did to the PV at each of `time`
-    faults: tuple[Fault, ...]  # those that the data show beyond doubt
+    valve: Reals | None  # the valve's position at each of `time`, if the valve is faulty
+    disturbance: Reals | None  # the effect of a periodic or random disturbance on the PV
+    faults: tuple[Fault, ...]
     on_bound: str | None  # a parameter that the search left at the end of its range
     shows_the_valve: bool  # the moves were of enough sizes to measure a dead band
     one_move: bool
     t_statistic: float  # the PV's answer to the output, in standard errors
     instrumented: Instrumented | None  # in closed loop
-    faulty: bool  # it needs a fault of the valve, a sine or a wander
+    faulty: bool  # the model needs a valve fault, or a periodic or random disturbance
     randomly_disturbed: bool  # the noise is not white
     plain: bool  # a stable linear plant at rest, in white noise, explains the record
-    candidates: tuple[Candidate, ...]  # the best few, from the leader down
+    candidates: tuple[Candidate, ...]  # the best few, best first
 
     def fault(self, code: str) -> float | None:
-        """The size of the fault with this code, if the data show it."""
         return next((fault.size for fault in self.faults if fault.code == code), None)
 
     @property
@@ -98,8 +93,8 @@ def summarise(
     faults: tuple[Fault, ...],
     timing: float,
 ) -> Identification:
-    """The search may have been of the block means of `whole`. `timing` is the σ of its stamps."""
-    best = search.leader
+    """`search` may hold block means of `whole`. `timing` is the σ of the time stamps."""
+    best = search.best
     problem, has = best.problem, best.has
     time, pv = whole.samples
 
@@ -147,8 +142,8 @@ def summarise(
 
 
 def _suspects_the_valve(search: Search) -> bool:
-    """A fault that is not yet worth its price may become so in a longer test."""
-    best = search.leader
+    """A valve fault that is nearly significant may become so in a longer test."""
+    best = search.best
     gains = (
         search.misfit(best) - search.misfit(other)
         for other in search.ranked()
@@ -159,54 +154,53 @@ def _suspects_the_valve(search: Search) -> bool:
 
 def _uncertainty(search: Search, timing: float) -> Uncertainty:
     scores = {c: score for c, score in search.scores(CANDIDATE_PENALTY).items() if c.mix[0]}
-    # A rare fault that the best explanation does without must earn its place at the full price.
-    strict, had = search.scores(), search.leader.has
-    gap = scores[search.leader] - strict[search.leader]
-    # What a controller leaves of a wander has a peak, and some sine always fits that.
+    # A rare fault that the best candidate lacks is scored with the full penalty.
+    strict, had = search.scores(), search.best.has
+    gap = scores[search.best] - strict[search.best]
+    # In closed loop, a random disturbance has a spectral peak, which some sine always fits.
     rare = _RARE_FAULTS + ("sine",) * bool(search.trace.setpoint)
     for c in scores:
-        springs = c.structure == TWO_MASS != search.leader.structure
+        springs = c.structure == TWO_MASS != search.best.structure
         if springs or any(getattr(c.has, fault) and not getattr(had, fault) for fault in rare):
             scores[c] = max(scores[c], strict[c] + gap)
-    if not (search.trace.shows_the_valve or had.dead_band):  # then any band fits, and none counts
+    if not (search.trace.shows_the_valve or had.dead_band):  # the data then fit any dead band
         scores = {c: score for c, score in scores.items() if not c.has.dead_band}
     least = min(scores.values())
     weights = {c: math.exp((least - score) / 2) for c, score in scores.items()}
     kept = {c: weight for c, weight in weights.items() if weight > _MIN_CANDIDATE_WEIGHT}
     for is_cautious in _cautions(search):
         other = next((c for c in search.ranked() if c in scores and is_cautious(c)), None)
-        if other and strict[other] - strict[search.leader] < _CERTAIN:
+        if other and strict[other] - strict[search.best] < _CERTAIN:
             kept[other] = max(weights[other], _KEPT_ALIVE * sum(kept.values()))
     total = sum(kept.values())
 
     def with_its_error(candidate: Candidate) -> CandidateModel:
         model = candidate.model
-        later = (
-            [replace(model, dead_time=model.dead_time + PERTURBATION * timing)] if timing else []
-        )
-        variance, stronger = search.variance(candidate), []
+        variance, extra = search.variance(candidate), []
+        if timing:
+            extra.append(replace(model, dead_time=model.dead_time + PERTURBATION * timing))
         if candidate.has.faults:
             variance *= WIDER_WITH_FAULT
-            stronger = [model.scaled(1 + PERTURBATION * _GAIN_ERROR_WITH_FAULT, 1.0)]
-        perturbed = (*candidate.perturbed(variance), *later, *stronger)
+            extra.append(model.scaled(1 + PERTURBATION * _GAIN_ERROR_WITH_FAULT, 1.0))
+        perturbed = (*candidate.perturbed(variance), *extra)
         return CandidateModel(kept[candidate] / total, model, perturbed)
 
     return Uncertainty(tuple(map(with_its_error, kept)))
 
 
 def _cautions(search: Search) -> Iterator[Callable[[Candidate], bool]]:
-    """Kinds of explanation that the settings must hold on, unless they are certainly wrong."""
-    had, closed = search.leader.has, search.trace.setpoint
-    if had.slow_valve:  # it takes delay from the plant
+    """Yield tests for the candidates that the design must respect unless clearly refuted."""
+    had, closed = search.best.has, search.trace.setpoint
+    if had.slow_valve:  # a false rate limit shortens the fitted dead time
         yield lambda other: not other.has.slow_valve
-    if closed and had.dead_band:  # and so does this, from an output that is always on the move
+    if closed and had.dead_band:  # so does a false dead band, if the output always moves
         yield lambda other: not other.has.dead_band
-    if closed and had.random:  # it can hide a slow lag, which settings for a fast one would lose
+    if closed and had.random:  # a disturbance model can hide a slow lag
         yield lambda other: other.model.integrating
 
 
 def _noise(best: Candidate, trace: Trace, residual: Reals) -> float:
-    """The residual's fast part. Differences a few samples apart also see filtered noise."""
+    """Estimate the noise from differences a few samples apart, which include filtered noise."""
     samples = best.model.time_scale / trace.interval
     apart = int(np.clip(samples / _NOISE_GAPS_PER_TIME_SCALE, 1, _MAX_NOISE_GAP))
     apart = min(apart, len(residual) // _MIN_NOISE_GAPS)

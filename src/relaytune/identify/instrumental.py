@@ -1,7 +1,7 @@
-"""A fit in closed loop, held against the setpoint, which no upset can touch.
+"""Checks a closed-loop fit with the setpoint as an instrumental variable.
 
-The output answers every upset, so a wrong noise model would pull the fit towards the controller's
-inverse. The part of the data that follows the setpoint is free of that.
+The output responds to disturbances, so a wrong noise model biases the fit towards the controller's
+inverse. The setpoint is independent of them.
 """
 
 import math
@@ -13,17 +13,16 @@ from relaytune.identify.prediction_error import Candidate
 
 _DELAYS = 15  # after a move of the setpoint, at which its effect is looked for
 _FIRST, _LAST = 1 / 16, 8.0  # of the model's time scale; but at least up to the next move
-_MAX_PEAK = 1.5  # the PV's answer over the setpoint's move, rms
+_MAX_PEAK = 1.5  # the largest rms response of the PV, relative to the setpoint's move
 _RANK = 1e-6  # of the strongest: weaker directions among the delayed setpoints are rounding
 
 
 class Instrumented(NamedTuple):
-    t_statistic: float  # the PV's answer to the setpoint's moves, in standard errors
-    error: float  # the share of that answer which the model misses, beyond chance
+    t_statistic: float  # the PV's response to the setpoint, in standard errors
+    error: float  # the fraction of that response which the model misses, beyond chance
 
 
 def instrumented(best: Candidate) -> Instrumented | None:
-    """None in open loop."""
     problem = best.problem
     if problem.trace.setpoint is None:
         return None
@@ -41,13 +40,12 @@ def instrumented(best: Candidate) -> Instrumented | None:
         row - row.mean() for row in (best.noise.whiten(rows) if best.noise else rows)
     )
     count, rank, variance = len(caused), basis.shape[1], best.error / len(caused) or 1e-300
-    answer, missed = (float(np.sum((x @ basis) ** 2)) for x in (caused, best.residual))
-    answer -= rank * (float(caused @ caused) - answer) / max(count - rank, 1)  # what chance gives
-    if answer <= 0:
+    response, missed = (float(np.sum((x @ basis) ** 2)) for x in (caused, best.residual))
+    response -= rank * (float(caused @ caused) - response) / max(count - rank, 1)  # chance
+    if response <= 0:
         return Instrumented(0.0, 0.0)
-    # A setpoint that itself answers the PV is no instrument. It cannot claim more than it moved.
+    # The cap discounts a setpoint that itself follows the PV, which is no valid instrument.
     most = _MAX_PEAK**2 * float(setpoint @ setpoint)
     missed -= (rank + 3 * math.sqrt(2 * rank)) * variance  # three σ of a χ²
-    return Instrumented(
-        math.sqrt(min(answer, most) / variance), math.sqrt(max(missed, 0.0) / answer)
-    )
+    t_statistic = math.sqrt(min(response, most) / variance)
+    return Instrumented(t_statistic, math.sqrt(max(missed, 0.0) / response))

@@ -1,4 +1,4 @@
-"""The search for one step at the plant's input."""
+"""The search for one step in the load disturbance."""
 
 from dataclasses import replace
 
@@ -16,7 +16,7 @@ from relaytune.identify.structures import (
 )
 
 _EVIDENCE = 14.0  # in variances: the best of many trial times reaches about 10 by chance
-_MIN_REVERSALS = 2  # of the output: with fewer, a load could stand in for any of the response
+_MIN_REVERSALS = 2  # of the output. With fewer, a load step could imitate the response
 _LATEST = 0.97  # of the record: a later load would show in too few samples
 
 # How widely to search. Larger counts miss the best fit less often, and take longer.
@@ -25,13 +25,8 @@ _GRID_STRIDE = 6  # the coarse search takes one in so many of the times
 _GRID_DEAD_TIMES = 8
 _STARTS = 3  # the best points of that grid, which are solved
 _ROUNDS = 12  # of the solver, for each: enough to rank them
-_LEADERS = 2
-_UNSTABLE_LOAD_TIMES = (
-    0.05,
-    0.2,
-    0.4,
-    0.6,
-)  # of the record: the PV was lost some time after the load
+_BEST_FITS = 2
+_UNSTABLE_LOAD_TIMES = (0.05, 0.2, 0.4, 0.6)  # of the record
 _UNSTABLE_DELAYS = (0.005, 0.02, 0.06)  # of the record
 
 
@@ -45,7 +40,7 @@ def _can_show_one(search: Search) -> bool:
 
 
 def try_load(search: Search, base: Candidate) -> bool:
-    """Add a load to this candidate, if its residuals point to one."""
+    """Add a load step to this candidate, if its residuals point to one."""
     if not _can_show_one(search):
         return False
     times = _times(search)
@@ -53,14 +48,13 @@ def try_load(search: Search, base: Candidate) -> bool:
     if not search.stands_out(removed, base, _EVIDENCE):
         return False
     has = replace(base.has, load=True, drift=False, initial_state=False)
-    search.attempt(
-        base.structure, has, [base.guess | {"load_time": float(times[removed.argmax()])}]
-    )
+    guess = base.guess | {"load_time": float(times[removed.argmax()])}
+    search.attempt(base.structure, has, [guess])
     return True
 
 
 def seek_load(search: Search, earlier_output: bool) -> None:
-    """From scratch, since a large load spoils every fit that lacks it."""
+    """Search from scratch, since a large load step spoils every fit that lacks it."""
     has, times = Effects(load=True, earlier_output=earlier_output), _times(search)
     problem = search.problem(FIRST_ORDER, has)
     grid = [
@@ -72,13 +66,13 @@ def seek_load(search: Search, earlier_output: bool) -> None:
     best = search.offer(min((problem.solve(c.guess, _ROUNDS) for c in near), key=lambda c: c.error))
     search.ladder(has, best.guess, wide=False)
     # Under a richer structure the load may belong at another time.
-    for candidate in search.leaders(has, _LEADERS):
+    for candidate in search.best_fits(has, _BEST_FITS):
         guesses = [candidate.guess | {"load_time": float(t)} for t in times]
         search.attempt(candidate.structure, has, guesses)
 
 
 def seek_load_on_unstable(search: Search, growth: float) -> None:
-    """A PV that ran away hides the plant's delay and the load from every fit that lacks either."""
+    """Search dead time and load step together, since a diverging PV hides each one alone."""
     if not _can_show_one(search):
         return
     trace = search.trace
@@ -90,4 +84,4 @@ def seek_load_on_unstable(search: Search, growth: float) -> None:
     ]
     best = min((problem.solve(guess, _ROUNDS) for guess in guesses), key=lambda c: c.error)
     best = search.offer(problem.solve(best.guess))
-    search.attempt(LAGGED_INTEGRATOR, best.has, [best.guess])  # a load carries a level off too
+    search.attempt(LAGGED_INTEGRATOR, best.has, [best.guess])  # a level also diverges so

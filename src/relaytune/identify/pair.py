@@ -1,8 +1,7 @@
-"""From the traces of two loops that were moved together, to all four paths between them.
+"""Identifies all four paths between two loops that were tested together.
 
-Each PV is fitted on its own. A first fit of both its paths shows what the partner did to it.
-With that taken out, it is one loop's record, and the usual search names its lags and its faults.
-The best explanations are then fitted once more, together with each kind of cross path.
+Each PV is fitted separately. A first fit estimates the partner's effect, which is subtracted so
+that the single-loop search can run. Its best candidates are refitted with each kind of cross path.
 """
 
 from __future__ import annotations
@@ -17,7 +16,7 @@ import numpy as np
 from relaytune.control.model import Reals
 from relaytune.control.pair import Paths
 from relaytune.errors import Aborted
-from relaytune.identify.fit import identify
+from relaytune.identify.fit import NO_RESPONSE, identify
 from relaytune.identify.identification import CANDIDATE_PENALTY, WIDER_WITH_FAULT, Identification
 from relaytune.identify.parameters import Guess
 from relaytune.identify.prediction_error import Candidate, root_of_inverse
@@ -36,19 +35,19 @@ from relaytune.identify.two_inputs import CROSS, SLOWEST_LAG, CrossPath, Input, 
 LIKELY = 100  # pairs of paths that stand for the uncertainty
 _GRID = 16, 7  # dead times and lags of each path, for a start
 _LATEST = 0.3  # of the record: the longest dead time in that grid
-# A cross path may come late, as through a recycle, and is missed unless its moves are lined up.
+# A cross path can have a long dead time, as through a recycle, so it gets a finer grid.
 _LATE_CROSS, _LATE_STEPS = 0.85, 70
 _START_ROWS = 3000
 _ROUNDS = 3  # of taking the partner out, at the most
 _SETTLED = 0.2  # of the noise, rms: a smaller change of the partner's part ends the rounds
 _SECOND_LAGS = (0.3, 0.7)  # of the dead time, which a second lag starts by taking over
 
-_OUT_OF_THE_VALLEY = 3.0  # variances per parameter: a draw that fits worse is drawn in by half
+_OUT_OF_THE_VALLEY = 3.0  # variances per parameter. A draw that fits worse has its step halved
 _DRAWINGS_IN = 4
 
 
 class RowFit(NamedTuple):
-    """Of one PV. `fit` is of what its own output did, and `fitted` holds both outputs' parts."""
+    """The fit of one PV. `fit.model` is its own path, and `fit.fitted` includes both paths."""
 
     fit: Identification
     paths: Paths
@@ -61,11 +60,12 @@ class _Joint(NamedTuple):
 
 
 def identify_pair(traces: Sequence[Trace]) -> list[RowFit]:
+    """Fit both paths to each PV of two simultaneous traces, with `LIKELY` likely variants."""
     inputs = [Input(trace.moves, trace.late) for trace in traces]
     rows = [_Row(traces[k], inputs[1 - k]) for k in (0, 1)]
     for row, other in zip(rows, reversed(rows), strict=True):
-        if (leader := other.fit.candidates[0]).has.valve:  # a valve's fault is in both its paths
-            row.refit(replace(row.partner, moves=leader.problem.moves(leader.guess)))
+        if (best := other.fit.candidates[0]).has.valve:  # a valve's fault is in both its paths
+            row.refit(replace(row.partner, moves=best.problem.moves(best.guess)))
     return [row.summary(seed) for seed, row in enumerate(rows)]
 
 
@@ -81,7 +81,7 @@ class _Row:
         slower = _second_lags(self._tried[0].candidate.guess, "", trace)
         self._known: list[Guess] = []  # starts for a cross path with two lags
         self._tried += self._with_each_cross_path(rough, SECOND_ORDER, has, slower)
-        self._leader = self._best()
+        self._best_fit = self._best()
         own = self._tried[-1].candidate.guess  # two paths to one PV are often much alike
         self._known.append({CROSS + name: own[name] for name in SECOND_ORDER.parameters})
         self.refit(partner)
@@ -99,22 +99,21 @@ class _Row:
                 break
 
     def summary(self, seed: int) -> RowFit:
-        problem, leader = self._leader
-        paths, fit = problem.paths(leader.guess, leader.mix), self.fit
+        problem, best = self._best_fit
+        paths, fit = problem.paths(best.guess, best.mix), self.fit
         both = fit.fitted + np.interp(fit.time, self._trace.samples[0], self._taken_out)
-        name = leader.structure.name
+        name = best.structure.name
         fit = replace(fit, trace=self._trace, model=paths.own, structure=name, fitted=both)
         return RowFit(fit, paths, self._likely(np.random.default_rng(seed)))
 
     def _fit_together(self) -> None:
-        """On the samples as the search saw them, with the partner's part put in again."""
+        """Refit both paths on the search's samples, with the partner's effect added back."""
         first = self._tried[0].candidate.guess  # which has a first-order cross path
         seen = self.fit.candidates[0].problem.trace
-        whole = replace(
-            seen, pv=seen.pv + np.interp(seen.time, self._trace.samples[0], self._taken_out)
-        )
-        # A wander can stand in for the cross path, so a search that starts afresh may lose it.
-        best = {k: x for k, x in self._leader.candidate.guess.items() if k.startswith(CROSS)}
+        crossing = np.interp(seen.time, self._trace.samples[0], self._taken_out)
+        whole = replace(seen, pv=seen.pv + crossing)
+        # A disturbance model can absorb the cross path, so keep the last one as a start.
+        best = {k: x for k, x in self._best_fit.candidate.guess.items() if k.startswith(CROSS)}
         if len(best) == len(SECOND_ORDER.parameters):
             self._known.append(best)
         self._tried = []
@@ -122,7 +121,7 @@ class _Row:
             self._tried += self._with_each_cross_path(
                 whole, own.structure, own.has, [first | own.guess]
             )
-        self._leader = self._best()
+        self._best_fit = self._best()
 
     def _with_each_cross_path(
         self, trace: Trace, own: Structure, has: Effects, guesses: list[Guess]
@@ -155,14 +154,12 @@ class _Row:
         return _Joint(problem, problem.solve(start.guess))
 
     def _crossing(self) -> Reals:
-        problem, leader = self._leader
-        on_every_row = TwoInputs(
-            self._trace, leader.structure, leader.has, self.partner, problem.path
-        )
-        return on_every_row.crossing(leader)
+        problem, best = self._best_fit
+        on_every_row = TwoInputs(self._trace, best.structure, best.has, self.partner, problem.path)
+        return on_every_row.crossing(best)
 
     def _scores(self, penalty: float | None = None) -> tuple[Reals, float]:
-        """Schwarz's criterion for each one tried, and the variance of an independent sample."""
+        """Return Schwarz's criterion for each fit, and the variance of an independent sample."""
         search, tried = Search(self._tried[0].problem.trace, ()), [c for _, c in self._tried]
         closest = min(tried, key=search.misfit)
         count = search.count / search.memory(closest)
@@ -172,9 +169,7 @@ class _Row:
             for c in tried
         ]
         if math.isinf(min(scores)):
-            raise Aborted(
-                "The PV does not answer the output anywhere in the record.", "no-response"
-            )
+            raise Aborted(NO_RESPONSE, "no-response")
         return np.array(scores), search.error(closest) / count
 
     def _best(self) -> _Joint:
@@ -197,7 +192,7 @@ class _Row:
 def _draw(
     joint: _Joint, variance: float, count: int, random: np.random.Generator
 ) -> Iterator[Paths]:
-    """The gains are solved for at each draw of the times, to follow a valley that curves."""
+    """Draw the times and solve for the gains, because their confidence region is curved."""
     problem, best = joint
     x, searched = problem.encode(best.guess), len(problem.names)
     information = best.information(variance)
@@ -221,19 +216,19 @@ def _second_lags(guess: Guess, prefix: str, trace: Trace) -> list[Guess]:
 
 
 def _start(trace: Trace, partner: Moves) -> Guess:
-    """The best two first-order paths on a grid. Their Gram matrix scores every pair at once."""
+    """Find the best two first-order paths on a grid. One Gram matrix scores every pair."""
     (time, pv), dt, span = trace.samples, trace.interval, trace.span
     dead_times = np.geomspace(dt / 2, _LATEST * span, _GRID[0])
     later = np.union1d(dead_times, np.linspace(0, _LATE_CROSS * span, _LATE_STEPS)[1:])
     rates = np.geomspace(2 / SLOWEST_LAG / span, 1 / (2 * dt), _GRID[1])
     steady = np.linalg.qr(np.column_stack([np.ones(len(time)), time - time.mean()]))[0]
 
-    def answers(moves: Moves, delays: Reals) -> Reals:
+    def responses(moves: Moves, delays: Reals) -> Reals:
         rows = np.vstack([modes(-rates, moves, time - dead_time) for dead_time in delays])
         rows -= rows @ steady @ steady.T
         return np.asarray(rows / (np.linalg.norm(rows, axis=1, keepdims=True) + 1e-300))
 
-    own, cross = answers(trace.moves, dead_times), answers(partner, later)
+    own, cross = responses(trace.moves, dead_times), responses(partner, later)
     a, b, alike = (own @ pv)[:, None], (cross @ pv)[None, :], own @ cross.T
     explained = (a**2 + b**2 - 2 * alike * a * b) / np.maximum(1 - alike**2, 1e-3)
     i, j, k, m = np.unravel_index(int(explained.argmax()), (*_GRID, len(later), _GRID[1]))

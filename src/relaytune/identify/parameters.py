@@ -1,4 +1,4 @@
-"""The searched parameters: how the solver sees each one, and its bounds."""
+"""The scaling and bounds of each parameter that the solver searches."""
 
 import math
 from typing import Literal, NamedTuple
@@ -12,12 +12,12 @@ _MAX_RATE = 10  # per sample
 _MIN_LAG = 0.1  # samples
 _MAX_LAG = 100  # lengths of the record
 _DAMPING = (1e-3, 8.0)  # from a pair that does not decay to two lags about 250 times apart
-_LATEST_ANSWER = 0.6  # of the record: with a longer dead time, too little of it shows the plant
-_MIN_GROWTH = 0.1  # per length of the record: a slower runaway is an integrator
-_MAX_GROWTH = 0.5  # per sample: no sampled controller holds a faster runaway
+_MAX_DEAD_TIME = 0.6  # of the record. With more, too little of the record shows the plant
+_MIN_GROWTH = 0.1  # per length of the record. A slower unstable pole is an integrator
+_MAX_GROWTH = 0.5  # per sample. No sampled controller can stabilise a faster pole
 _MIN_CYCLES = 0.6  # of a sine over the record: with fewer it is a drift
-_MAX_BANDWIDTH = 100.0  # rad per sample, for a wander that leaves no white noise to see
-_MIN_MEMORY, _MAX_MEMORY = 0.5, 3.0  # of a wander: in samples, and in lengths of the record
+_MAX_BANDWIDTH = 100.0  # rad per sample, for a disturbance that swamps the white noise
+_MIN_MEMORY, _MAX_MEMORY = 0.5, 3.0  # of a disturbance, in samples and in record lengths
 _MAX_BAND = 0.8  # of the output's travel
 _MAX_BEND = 2.5  # the log of the ratio of two gains within the output's travel
 _MAX_RATIO = 30.0  # between the two sides of a split
@@ -31,7 +31,7 @@ _TRAVEL_UNITS = 8  # in the output's travel
 
 
 class Axis(NamedTuple):
-    """A `folded` axis is linear near 0, which its value can be, and logarithmic above."""
+    """A `folded` axis is linear near 0, so that it can reach 0, and logarithmic above."""
 
     shape: Shape
     unit: float = 1.0
@@ -62,17 +62,17 @@ class Axis(NamedTuple):
 
 
 def axes(start: float, span: float, dt: float) -> dict[str, Axis]:
-    """A band and a split are shares of the output's travel. A stroke is the time for all of it."""
+    """`band` and `split` are fractions of the output's travel. `stroke` is that travel's time."""
 
     def bounded(shape: Shape, unit: float, low: float, high: float) -> Axis:
         return Axis(shape, unit, low, high, sound=(low, high))
 
     def capped(shape: Shape, unit: float, low: float, high: float) -> Axis:
-        """At its low end the part is absent, which is a sound answer."""
+        """The low end means that the effect is absent, which is a valid result."""
         return Axis(shape, unit, low, high, sound=(-math.inf, high))
 
     return {
-        "dead_time": Axis("folded", dt, high=span, sound=(-math.inf, _LATEST_ANSWER * span)),
+        "dead_time": Axis("folded", dt, high=span, sound=(-math.inf, _MAX_DEAD_TIME * span)),
         "rate": Axis("folded", 1 / span, high=_MAX_RATE / dt),
         "growth": capped("folded", 1 / span, _MIN_GROWTH / span, _MAX_GROWTH / dt),
         "lag": capped("log", dt, _MIN_LAG * dt, _MAX_LAG * span),

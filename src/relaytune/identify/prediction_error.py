@@ -1,4 +1,4 @@
-"""One explanation against one trace: least prediction error, by variable projection."""
+"""Fits one candidate model to one trace: least prediction error, by variable projection."""
 
 from __future__ import annotations
 
@@ -31,7 +31,7 @@ from relaytune.identify.trace import Moves, Trace
 
 _ORIGIN = 30.0  # MINPACK sizes its steps by |x|, so x is kept away from 0
 _STEP = 1e-4  # of x, for derivatives: well above rounding, and well below any curvature
-_MAX_DAMPING = 15.0  # samples, of a sensor's filter: a slower noise is a wander of the PV
+_MAX_DAMPING = 15.0  # samples, of a sensor's filter. Slower noise is a disturbance of the PV
 _FIRST_RATIO = 1.2  # of a known split: off 1, where the stronger side changes
 
 # The solver. Looser values are faster, and may stop short of the best fit.
@@ -42,13 +42,13 @@ _RESIDUAL_PRECISION = 1e-11  # MINPACK's difference step is √this · |x|, whic
 _FIRST_STEP = 0.02  # of |x|: about one unit, or a factor of e in a lag
 _RIDGE = 1e-12  # of each column's energy: settles the share of columns that are nearly alike
 
-# What a part of an explanation counts as, in parameters, beyond its own.
+# Each of these adjusts the parameter count that a feature of a model is penalised by.
 _SLOW_LAG = -2 / 3  # it differs from an integrator one way only, and is far more common
 _LOAD, _SINE = 1.0, 2.0  # a time or a period is searched widely, and the best of many fits noise
-_RINGING = 2.5  # a pair that rings is rare, and fits a noise at one of many periods
-_RARE = 1.0  # a zero, or a runaway
-_RANDOM = -0.75  # it is common, and its memory is hardly told by the data
-_SLOW_VALVE = 0.7  # it takes delay from the plant, so a false one is dangerous
+_RINGING = 2.5  # a resonance is rare, and can fit noise at any of many periods
+_RARE = 1.0  # a zero, or an unstable pole
+_RANDOM = -0.75  # it is common, and the data hardly determine its time constant
+_SLOW_VALVE = 0.7  # a false one shortens the dead time, which is dangerous
 _DEAD_BAND = -0.5  # most valves have one, and its slack touches only the first move
 _SPLIT = 1.0  # one that the user did not mention is rare
 _SLIP = 0.5  # a choice among a few
@@ -57,7 +57,7 @@ _SENSOR_NOISE = 0.25  # of the plant's time scale
 _FASTEST_RING = 3  # samples: a faster one is an alias
 _SPLIT_MARGIN = 0.2  # of the output's travel, which must lie on each side of an unknown split
 _SLOWEST_ZERO = 3  # lengths of the record: with a slower zero, the gain hardly shows in it
-_ROAMS = 1.28  # σ of the output: it is further out on one side for a tenth of the time
+_ROAMS = 1.28  # σ of the output, which exceeds this for a tenth of the time
 
 # For the uncertainty.
 _PRIOR_WIDTH = 2  # σ of x: a weak prior, which bounds what the data say nothing about
@@ -69,7 +69,7 @@ T = TypeVar("T")
 
 
 class _Remembered(Generic[T]):
-    """A function of a few of a guess's parameters, with its last results kept."""
+    """Caches a function that depends on only a few of a guess's parameters."""
 
     def __init__(self, function: Callable[[Guess], T], names: tuple[str, ...], kept: int) -> None:
         self._names, self._cached = names, lru_cache(kept)(lambda items: function(dict(items)))
@@ -96,7 +96,7 @@ class Problem:
         of_the_valve = disturbances.valve_parameters + ("ratio",) * trace.crosses_split
         # The solver changes one parameter at a time, which leaves most parts as they were.
         self.moves = _Remembered(self._moves, of_the_valve, 1)
-        self._answers = _Remembered(
+        self._responses = _Remembered(
             self._plant_signals, structure.parameters + of_the_valve, len(structure.parameters) + 1
         )
         every = axes(float(self.time[0]), trace.span, trace.sample_time)
@@ -117,7 +117,7 @@ class Problem:
         }
 
     def _moves(self, guess: Guess) -> Moves:
-        """As the plant gets them."""
+        """Return the moves after the valve's faults."""
         trace, has, travel = self.trace, self.disturbances, self.trace.travel
         when, level = trace.moves
         if has.dead_band:
@@ -126,7 +126,7 @@ class Problem:
             when, level = valve.at_limited_rate((when, level), travel / guess["stroke"])
         if has.curve:
             at = 0.0 if trace.working_point is None else trace.working_point - trace.initial_output
-            if trace.setpoint and has.random:  # upsets will carry the output to the steep side
+            if trace.setpoint and has.random:  # disturbances will reach the steep side
                 at += math.copysign(_ROAMS * float(trace.output.std()), guess["curve"])
             level = valve.along_curve(level, guess["curve"] / travel, at)
         if "ratio" in self.axes:
@@ -135,7 +135,7 @@ class Problem:
         return when, level
 
     def noise(self, guess: Guess) -> DisturbanceModel | None:
-        """A load passes through the plant's own lags. Of three, the two faster count as one."""
+        """A load disturbance passes through the plant's lags. Of three, two count as one."""
         if not self.disturbances.random:
             return None
         dt, poles = self.trace.interval, self.poles(guess).tolist()
@@ -176,8 +176,8 @@ class Problem:
         return rows
 
     def signals(self, guess: Guess) -> list[Reals]:
-        """Those that depend on the guess, one per row: the plant's first, and a load last."""
-        has, rows = self.disturbances, list(self._answers(guess))
+        """Return the regressors that depend on the guess: the plant's first, a load step last."""
+        has, rows = self.disturbances, list(self._responses(guess))
         if has.sine:
             phase = 2 * np.pi * guess["frequency"] * (self._elapsed - self.trace.span / 2)
             rows += [np.sin(phase), np.cos(phase)]
@@ -188,7 +188,6 @@ class Problem:
         return rows
 
     def step(self, guess: Guess, at: float) -> Reals:
-        """The answer of the plant's poles to a unit step."""
         poles = separated(self.poles(guess), self.trace.span)
         if self.structure.slow == "runaway":
             states = bounded_modes(poles, (np.array([at]), np.ones(1)), self.time)
@@ -197,7 +196,7 @@ class Problem:
         return np.asarray((residues(poles) @ states).real)
 
     def columns(self, guess: Guess) -> Reals:
-        """The signals, the offset, any drift, and last the PV that they should add up to."""
+        """Return the whitened regressors, the offset, any drift, and last the PV."""
         rows, noise = np.array(self.signals(guess) + self._fixed), self.noise(guess)
         return noise.whiten(rows) if noise and noise.usable else rows
 
@@ -232,11 +231,11 @@ class Problem:
             maxfev=rounds * (len(self.names) + 1),
         )
         best = at(found[0])
-        self._answers.forget()  # a search keeps many problems, and a trace may be long
+        self._responses.forget()  # a search keeps many problems, and a trace may be long
         return best
 
     def coefficients(self, guess: Guess, mix: Reals) -> Reals:
-        """The dead time, then the numerator, then the monic denominator."""
+        """Return the dead time, then the numerator, then the monic denominator."""
         num = mix[self.structure.zeros :: -1]
         return np.array(
             [guess["dead_time"] + self.trace.late, *num, *np.poly(self.poles(guess)).real]
@@ -278,12 +277,11 @@ class Candidate:
 
     @property
     def on_bound(self) -> str | None:
-        """A parameter that the search left at the end of its range."""
         return next((n for n, axis in self.problem.axes.items() if axis.binds(self.guess[n])), None)
 
     @property
     def sensor_noise(self) -> bool:
-        """A wander of the PV that is much faster than the plant is only a filtered noise."""
+        """A disturbance of the PV that is much faster than the plant is only filtered noise."""
         if self.has.random != "pv":
             return False
         scale = self.model.sampled(self.problem.trace.interval).time_scale
@@ -291,7 +289,7 @@ class Candidate:
 
     @cached_property
     def caused(self) -> Reals:
-        """What the output did to the PV."""
+        """The PV's response to the output."""
         signals, plant = self.problem.signals(self.guess), self.structure.zeros + 1
         caused = self.mix[:plant] @ np.array(signals[:plant])
         if self.has.earlier_output:
@@ -301,7 +299,7 @@ class Candidate:
 
     @property
     def t_statistic(self) -> float:
-        """The plant's answer in standard errors: how far the noise is from passing for it."""
+        """The PV's response to the output, in standard errors."""
         others = self.problem.columns(self.guess)[self.structure.zeros + 1 :]
         left = others[-1] - np.linalg.lstsq(others[:-1].T, others[-1])[0] @ others[:-1]
         return math.sqrt(max(float(left @ left) / (self.error or 1e-300) - 1, 0.0) * len(left))
@@ -313,7 +311,7 @@ class Candidate:
 
     @property
     def load(self) -> float:
-        """In output units, like `earlier_step`."""
+        """The size of the load step, in output units."""
         return float(self._last[-1] / self.mix[0]) if self.has.load else 0.0
 
     @property
@@ -323,15 +321,15 @@ class Candidate:
 
     @property
     def sine(self) -> float:
-        """Its rms, in PV units."""
+        """The rms of the periodic disturbance, in PV units."""
         end = len(self._last) - self.has.load - self.has.earlier_output
         return math.hypot(*self._last[end - 2 : end]) / math.sqrt(2) if self.has.sine else 0.0
 
     @property
     def balance(self) -> float:
-        """What the likelihood pays for a runaway, whose start must be finely balanced."""
-        runaway = self.structure.slow == "runaway"
-        return 2 * self.guess["growth"] * self.problem.trace.span if runaway else 0.0
+        """The likelihood penalty of an unstable plant, whose start must be finely balanced."""
+        unstable = self.structure.slow == "runaway"
+        return 2 * self.guess["growth"] * self.problem.trace.span if unstable else 0.0
 
     @cached_property
     def size(self) -> float:
@@ -350,10 +348,10 @@ class Candidate:
 
     @cached_property
     def plausible(self) -> bool:
-        """A zero slower than the whole record only imitates an offset, and may flip the sign.
+        """Reject parameters that only imitate something else.
 
-        Two masses must ring within the record, or their zeros would bend to any misfit. And a
-        step before the log must show before the log's own step, or it only stands in for that.
+        A zero slower than the record imitates an offset. Two masses that do not resonate within it
+        can fit anything. A step before the log must show before the log's own step.
         """
         trace, zeros = self.problem.trace, self.structure.zeros
         span, when = trace.span, trace.moves[0]
@@ -391,7 +389,7 @@ class Candidate:
         return np.asarray(information)
 
     def perturbed(self, variance: float) -> tuple[Model, ...]:
-        """The model, moved by NUDGE standard deviations along each axis of its error."""
+        """Return the model moved by PERTURBATION standard deviations along each error axis."""
         problem, searched = self.problem, len(self.problem.names)
         steps = root_of_inverse(self.information(variance)).T
         # Only the plant's own parameters matter, so their error needs no more axes than they are.
@@ -413,7 +411,7 @@ class Candidate:
         return tuple(problem.model(centre + step @ np.array(slopes)) for step in steps)
 
     def explained_by(self, columns: Reals) -> Reals:
-        """For each extra column, the error that it would remove: a score test."""
+        """Return the error that each extra column would remove. This is a score test."""
         size = np.linalg.norm(self.jacobian, axis=1)
         columns = self.noise.whiten(columns) if self.noise else columns
         basis = np.linalg.qr((self.jacobian[size > 0] / size[size > 0, None]).T)[0]

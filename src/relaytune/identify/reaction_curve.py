@@ -15,7 +15,7 @@ _MIN_WINDOWS = 3  # in the record, so that the smoothing leaves the curve its sh
 
 
 def measured_tangent(trace: Trace, fit: Identification) -> Tangent:
-    """At the steepest point of the PV, smoothed no more than its noise demands."""
+    """Draw the tangent at the PV's steepest point, smoothed only as its noise requires."""
     when, level = trace.moves
     start, size = float(when[0]), float(level[0])
     end = float(when[1]) if len(when) > 1 else float(trace.time[-1])

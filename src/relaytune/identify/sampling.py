@@ -1,4 +1,4 @@
-"""Signals that are not what they seem at every sample: a held PV, pulses, unseen moves."""
+"""Corrections for a sample-and-hold PV, a pulsed output, and moves between samples."""
 
 from dataclasses import replace
 
@@ -12,12 +12,12 @@ _REGULAR = 0.9  # of the holds must be within a sample of the usual length
 _DISTINCT = 0.7  # of the held values: a coarse sensor also repeats, but among few values
 
 _MIN_WINDOWS = 17  # in the record, so that their means are enough for a fit
-# In the power that noise has at one frequency.
+# These are multiples of the noise's power at one frequency.
 _EVIDENCE = 8.0  # for a ripple at a known period
 _HIDDEN_EVIDENCE = 25.0  # for the best of many periods
 _EVIDENCE_AT_REST = 5.0  # for that period again, in the few samples before the test
 _PADDING = 8  # frequencies tried for an unknown window, per cycle of the record
-# Averaging blurs the moves, so a slower cycle is fitted as a sine. Pulses are no sine.
+# Averaging blurs the moves, so a slower cycle is fitted as a sine, unless it is pulsed.
 _SINES_PER_MOVE, _PULSES_PER_MOVE = 3.0, 1.5
 _WINDOWS_AT_REST = 1.5  # the fewest that show the ripple to be there before the test
 _SHARE_AT_REST = 0.5  # of its amplitude over the whole record
@@ -29,10 +29,7 @@ _JITTER = 0.2  # of a sample: a move that was seen so much later than usual is l
 
 
 def one_sample_per_hold(trace: Trace) -> tuple[Trace, float]:
-    """An analyser's value is one measurement, and stands at the middle of the time it is shown.
-
-    Also returns the σ of that time: the controller's polls need not fall where ours did.
-    """
+    """Keep one sample at the middle of each value that an analyser holds. Also return its σ."""
     time, pv = trace.samples
     starts = np.flatnonzero(np.diff(pv, prepend=np.nan) != 0)
     lengths = np.diff(starts)[1:]
@@ -47,7 +44,7 @@ def one_sample_per_hold(trace: Trace) -> tuple[Trace, float]:
 
 
 def means_over_windows(trace: Trace, window: float) -> Trace:
-    """One PV for each window of a time-proportioned output, which leaves no ripple in it."""
+    """Average the PV over each window of a time-proportioned output, to remove the ripple."""
     time, pv = trace.samples
     edges = np.arange(time[0], time[-1], window)
     area = np.concatenate([[0.0], np.cumsum((pv[1:] + pv[:-1]) / 2 * np.diff(time))])
@@ -56,10 +53,7 @@ def means_over_windows(trace: Trace, window: float) -> Trace:
 
 
 def as_latched(trace: Trace, window: float, phase: float) -> Trace:
-    """A time-proportioned output takes up a move at the start of its next window.
-
-    Half a window is taken off again, since the dead time holds the mean of that wait.
-    """
+    """Delay each move to the next pulse window, less the mean wait, which the dead time holds."""
     when, level = trace.moves
     latched = (np.ceil(when / window - phase) + phase - 0.5) * window
     last = np.diff(latched, append=np.inf) > 0
@@ -67,11 +61,10 @@ def as_latched(trace: Trace, window: float, phase: float) -> Trace:
 
 
 def as_the_controller_moved(trace: Trace, scan: float, *, in_step: bool) -> Trace:
-    """A controller moves on between our samples, and a move seen late shortens the dead time.
+    """Retime the moves of a controller that scans between samples, or the dead time is too short.
 
-    A kick from a setpoint that we sent came with its next scan. Any other move is taken to
-    have come midway through the scans that we missed. Unless the scans are `in_step` with our
-    samples, even the last one is half a scan old, on average, when we see it.
+    A setpoint kick came one scan after the write. Any other move is put midway through the missed
+    scans. Unless the scans are `in_step` with the samples, the last is half a scan old.
     """
     assert trace.setpoint
     if len(trace.samples[0]) < 2:
@@ -81,10 +74,10 @@ def as_the_controller_moved(trace: Trace, scan: float, *, in_step: bool) -> Trac
     late = np.maximum(gaps - scan, 0) / 2
     usual = float(np.quantile(late[1:], _PROMPT))
     sent = sent[(time[0] <= sent) & (sent < time[-2])]
-    answers = np.searchsorted(time, sent, "right")
+    kicks = np.searchsorted(time, sent, "right")
     steps = abs(np.diff(trace.output, prepend=trace.initial_output))
-    if steps[answers].sum() > _KICK * steps[answers + 1].sum():
-        late[answers] = time[answers] - sent - scan
+    if steps[kicks].sum() > _KICK * steps[kicks + 1].sum():
+        late[kicks] = time[kicks] - sent - scan
     sooner = np.where(late - usual > _JITTER * trace.interval, late - usual, 0.0)
     moved = steps > 0
     trace = replace(trace, late=usual + (0.0 if in_step else min(scan, trace.interval) / 2))
@@ -94,7 +87,7 @@ def as_the_controller_moved(trace: Trace, scan: float, *, in_step: bool) -> Trac
 
 
 def _wave(time: Reals, pv: Reals, window: float) -> float:
-    """The size of the PV's steps at this period. Steps leave out what is slow."""
+    """Return the amplitude of the PV's differences at this period. Differencing removes drift."""
     return float(abs(np.mean(np.diff(pv) * np.exp(2j * np.pi * time[1:] / window))))
 
 
@@ -108,7 +101,7 @@ def has_ripple(trace: Trace, window: float, evidence: float = _EVIDENCE) -> bool
 
 
 def hidden_window(trace: Trace) -> float | None:
-    """The period of a ripple that is much faster than the moves, and was there before them."""
+    """Find the period of a ripple that is much faster than the moves, and preceded them."""
     when, dt = trace.moves[0], trace.interval
     time, pv = (values[:_MAX_ROWS] for values in trace.samples)
     if not len(when):

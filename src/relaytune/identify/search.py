@@ -1,4 +1,4 @@
-"""The explanations of a trace that have been tried, and how they rank."""
+"""The candidate models that have been fitted to a trace, and their ranking."""
 
 from __future__ import annotations
 
@@ -26,19 +26,17 @@ from relaytune.identify.trace import Trace, correlation_length
 _NEGLIGIBLE = 0.002
 _QUIET = 0.025  # of the swing that a relay of this travel would give, rms
 _SWINGS_APART = 6  # the setpoint's two levels, in a usual test in auto
-_LEFT_IF_REAL = 0.15  # of the squared error, once a real fault is allowed for
+_LEFT_IF_REAL = 0.15  # a real fault reduces the squared error to this fraction
 MIN_PENALTY = 4.0  # per parameter: on a short record, ln(n) lets needless ones in
 _MIN_INDEPENDENT = 10  # samples: with fewer, the penalty would outweigh any better fit
 
 # How widely to search. Larger counts miss the best fit less often, and take longer.
 _GRID_DEAD_TIMES = 14
-_LEADERS_VARIED = 2  # structures that are tried with other disturbances
-_LEADERS_SPREAD = 6  # structures that are then given the winning disturbances
+_BEST_VARIED = 2  # structures that are tried with other disturbances
+_BEST_SPREAD = 6  # structures that are then given the winning disturbances
 
 
 class Search:
-    """Holds the best candidate found for each pair of structure and disturbances."""
-
     def __init__(self, trace: Trace, structures: tuple[Structure, ...]) -> None:
         self.trace, self.structures = trace, structures
         self.found: dict[tuple[Structure, Effects], Candidate] = {}
@@ -52,7 +50,6 @@ class Search:
         return Problem(self.trace, structure, has)
 
     def attempt(self, structure: Structure, has: Effects, guesses: list[Guess]) -> Candidate:
-        """Solve from the best of these guesses."""
         problem = self.problem(structure, has)
         start = min(map(problem.evaluate, guesses), key=self.misfit).guess if guesses[1:] else None
         return self.offer(problem.solve(start or guesses[0]))
@@ -66,7 +63,7 @@ class Search:
     def ladder(self, has: Effects, known: Guess | None = None, *, wide: bool = True) -> None:
         """Fit every usual structure, each started from the simpler ones.
 
-        `known` has the disturbances' parameters. Unless the search is `wide`, it has a plant's too.
+        `known` has the disturbances' parameters and, unless the search is `wide`, a plant's too.
         """
         trace, known = self.trace, known or {}
         guesses = starts.grid(trace, _GRID_DEAD_TIMES) + starts.echoes(trace) if wide else [known]
@@ -91,40 +88,36 @@ class Search:
                 zeroed = self.attempt(structure, has, starts.slow_pairs(first.guess, trace))
 
     def adopt(self, candidate: Candidate) -> None:
-        """Give this candidate's disturbances to the other structures, from where each did best."""
-        shared = {
-            k: v for k, v in candidate.guess.items() if k not in candidate.structure.parameters
-        }
+        """Refit the other structures with this candidate's disturbances."""
+        own = candidate.structure.parameters
+        shared = {k: v for k, v in candidate.guess.items() if k not in own}
         best = {c.structure: c.guess for c in reversed(self.ranked())}
         for structure in best:
             guesses = [best[structure] | shared]
             if set(structure.parameters) <= candidate.guess.keys():
                 guesses.append(candidate.guess)
-            if structure.fast != "none" and structure not in RARE and "rate" in candidate.guess:
-                guesses += (
-                    starts.from_second_order(structure, candidate.guess, self.trace)
-                    if "lag" in candidate.guess
-                    else []
-                )
+            usual = structure.fast != "none" and structure not in RARE
+            if usual and "rate" in candidate.guess and "lag" in candidate.guess:
+                guesses += starts.from_second_order(structure, candidate.guess, self.trace)
             if (structure, candidate.has) not in self.found:
                 self.attempt(structure, candidate.has, guesses)
 
     def vary(self, choices: Iterable[Effects]) -> None:
-        """Try other starting states on the leaders; where one wins, on the other structures."""
-        had = self.leader.has
-        leaders = self.leaders(had, _LEADERS_SPREAD)
+        """Try other initial states on the best structures, and give the winner to the rest."""
+        had = self.best.has
+        best_fits = self.best_fits(had, _BEST_SPREAD)
         for choice in choices:
             has = replace(had, drift=choice.drift, initial_state=choice.initial_state)
-            for candidate in leaders[:_LEADERS_VARIED] * (has != had):
+            for candidate in best_fits[:_BEST_VARIED] * (has != had):
                 self.attempt(candidate.structure, has, [candidate.guess])
-        has = self.leader.has
-        shared = {name: self.leader.guess[name] for name in has.parameters}
-        for other in leaders:
+        has = self.best.has
+        shared = {name: self.best.guess[name] for name in has.parameters}
+        for other in best_fits:
             if (other.structure, has) not in self.found:
                 self.attempt(other.structure, has, [other.guess | shared])
 
     def error(self, candidate: Candidate) -> float:
-        """Raised by a floor, below which nothing counts."""
+        """Add a floor to the squared error, so that negligible gains do not count."""
         return candidate.error + self._floor * (candidate.noise.passes if candidate.noise else 1.0)
 
     def misfit(self, candidate: Candidate) -> float:
@@ -132,7 +125,7 @@ class Search:
         return math.log(self.error(candidate)) + candidate.balance / self.count
 
     def memory(self, candidate: Candidate) -> float:
-        """How many of its prediction errors are worth one independent sample."""
+        """Return how many of its prediction errors are worth one independent sample."""
         if candidate not in self._lengths:
             share = candidate.error / self.error(candidate)
             self._lengths[candidate] = 1 + share * (correlation_length(candidate.residual) - 1)
@@ -166,21 +159,18 @@ class Search:
         return [c for c in wanted if c.plausible and not self._fits_misfit(c)]
 
     def note_if_quiet(self) -> bool:
-        """True if the leader's error is so small that it may be only a want of more lags."""
-        leader, trace = self.leader, self.trace
-        point = leader.model.sampled(trace.interval).ultimate if leader.mix[0] else None
+        """Return whether the best fit's error is so small that it may only lack more lags."""
+        best, trace = self.best, self.trace
+        point = best.model.sampled(trace.interval).ultimate if best.mix[0] else None
         swing = 2 * trace.travel / math.pi / point.ku if point else 0.0
         if trace.setpoint:  # the controller's inverse has a tiny Ku, and would always seem quiet
             swing = min(swing, float(np.ptp(np.append(trace.setpoint[1], 0.0))) / _SWINGS_APART)
-        if leader.error < self.count * (_QUIET * swing) ** 2:
-            self._quiet_error = self.error(leader)
+        if best.error < self.count * (_QUIET * swing) ** 2:
+            self._quiet_error = self.error(best)
         return self._quiet_error is not None
 
     def _fits_misfit(self, candidate: Candidate) -> bool:
-        """Any fault can make up for some of such an error, and a wander for all of it.
-
-        So can a faint resonance, whose zeros all but cancel its poles.
-        """
+        """Any fault, disturbance or faint resonance can absorb a small error that lags cause."""
         has, quiet = candidate.has, self._quiet_error
         if quiet is None or not (has.faults or has.load or candidate.structure == TWO_MASS):
             return False
@@ -191,12 +181,12 @@ class Search:
         return sorted(scores, key=scores.__getitem__)
 
     @property
-    def leader(self) -> Candidate:
+    def best(self) -> Candidate:
         return self.ranked()[0]
 
-    def leaders(self, has: Effects, count: int) -> list[Candidate]:
+    def best_fits(self, has: Effects, count: int) -> list[Candidate]:
         return [c for c in self.ranked() if c.has == has][:count]
 
     def stands_out(self, removed: np.ndarray, candidate: Candidate, variances: float) -> bool:
-        """Whether the best of some extra columns would remove this many samples' error."""
+        """Return whether the best extra column would remove this many samples' error."""
         return bool(removed.max() >= variances * self.error(candidate) / self.count)

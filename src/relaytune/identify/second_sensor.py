@@ -1,8 +1,7 @@
-"""A controller that takes its own samples of the PV makes its output a second sensor.
+"""Uses the output as a second sensor, where the controller takes its own samples of the PV.
 
-That output knows something of each upset which our samples do not. A fit would use it to foretell
-the PV, and so mistake the controller for a part of the plant: too fast a plant, and too high a
-gain. The mean of the two sensors leaves the output nothing more to tell, and has less noise.
+That output carries information on each disturbance which our samples lack. A fit would use it to
+predict the PV, and find too fast a plant. Averaging the two sensors removes this bias.
 """
 
 import math
@@ -15,17 +14,17 @@ from relaytune.control.model import Reals
 from relaytune.identify.controller import CLEAR, Algorithm, clearest, lagged
 from relaytune.identify.trace import Trace, white_noise
 
-_SMOOTHING = 9  # samples: the law is fitted to means, since noise on the PV would lower its gain
+_SMOOTHING = 9  # samples. Noise on an unsmoothed PV would lower the fitted kc
 _SHIFTS = (-1, 0, 1, 2)  # samples by which the controller may see a value later than we do
 _LONGEST_MEMORY = 0.1  # of the record, for a controller with next to no integral action
-_OUTLIER = 4.0  # σ: a larger difference is a stop of the output, or a scan that came late
-_ONLY_NOISE = 1.3  # the difference over its white part: above this, the law does not fit
+_OUTLIER = 4.0  # σ. A larger difference is a saturated output or a late scan
+_ONLY_NOISE = 1.3  # the difference's σ over its white part's. More means a bad fit
 _SAME_SAMPLES = 0.5  # a correlation between the two noises
 _MAX_SHARE = 0.5  # the block may filter its PV, and so seem the better sensor
 
 
 def with_second_sensor(trace: Trace) -> Trace:
-    """The trace itself, unless its output shows the PV with a noise of its own."""
+    """Merge the controller's samples into the PV, if they have independent noise."""
     found = clearest(trace) if trace.setpoint else None
     if found is None or found[1].unexplained > CLEAR:
         return trace
@@ -41,7 +40,7 @@ def with_second_sensor(trace: Trace) -> Trace:
 
 
 def _their_pv_less_ours(trace: Trace, algorithm: Algorithm) -> Reals:
-    """The law's inverse, applied to what our PV and the setpoint leave of the output."""
+    """Invert the algorithm on the part of the output that our PV does not explain."""
     assert trace.setpoint
     (time, pv), (when, level), dt = trace.samples, trace.setpoint, trace.interval
     setpoint = algorithm.easing.of(np.append(0.0, level)[np.searchsorted(when, time - dt / 2)], dt)

@@ -1,4 +1,4 @@
-"""How finely a record can measure the drain of a tank."""
+"""How precisely a record can measure a tank's self-regulation."""
 
 import math
 
@@ -8,13 +8,13 @@ from relaytune.identify.identification import Identification
 
 
 def regulation_error(fit: Identification) -> float:
-    """The least σ of one over the tank's lag. A fit that found an integrator has none of its own.
+    """Return the least σ of 1 / lag, in 1/s, which an integrating fit does not estimate.
 
-    A drain takes its rate times the level's integral from the level. Only the part of that shows
-    which an offset, a drift and another gain cannot make up for.
+    Self-regulation adds a multiple of the level's integral to the level. Only the part that an
+    offset, a drift and another gain cannot imitate is measurable.
     """
     time, level = fit.time - fit.time.mean(), fit.fitted - fit.fitted.mean()
-    drained = np.cumsum(level * np.gradient(time))
+    integral = np.cumsum(level * np.gradient(time))
     others = np.column_stack([np.ones_like(time), time, level])
-    shows = float(np.linalg.norm(drained - others @ np.linalg.lstsq(others, drained)[0]))
+    shows = float(np.linalg.norm(integral - others @ np.linalg.lstsq(others, integral)[0]))
     return fit.rms_error / shows if shows else math.inf

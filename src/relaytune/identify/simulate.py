@@ -20,7 +20,7 @@ _NEARLY_ZERO = 1e-9  # per length of the record: stands for an integrator's pole
 
 
 def separated(poles: Poles, span: float) -> Poles:
-    """The poles, with equal ones moved slightly apart and a zero one made negligibly slow."""
+    """Move equal poles slightly apart, and make a zero pole negligibly slow."""
     moved = poles.tolist()
     for i in range(len(moved)):
         moved[i] = moved[i] or -_NEARLY_ZERO / span
@@ -33,7 +33,7 @@ def separated(poles: Poles, span: float) -> Poles:
 
 
 def residues(poles: Poles) -> Poles:
-    """The partial-fraction coefficients of 1 / Π(s − pole)."""
+    """Return the partial-fraction coefficients of 1 / Π(s − pole)."""
     each = poles.tolist()
     return np.array(
         [1 / math.prod(p - q for q in each[:i] + each[i + 1 :]) for i, p in enumerate(each)]
@@ -41,7 +41,7 @@ def residues(poles: Poles) -> Poles:
 
 
 def unit_steps(poles: Poles, elapsed: Reals) -> Poles:
-    """Each mode's response, one per row, `elapsed` after a unit step."""
+    """Return each mode's response, one per row, `elapsed` seconds after a unit step."""
     column, elapsed = poles[:, None], np.maximum(elapsed, 0)
     if poles.dtype.kind != "c":
         return np.asarray(np.expm1(column * elapsed) * (1 / column))
@@ -59,7 +59,7 @@ def unit_steps(poles: Poles, elapsed: Reals) -> Poles:
 
 
 def modes(poles: Poles, moves: Moves, time: Reals) -> Poles:
-    """Each mode's response, one per row, to an input that is 0 until its first move."""
+    """Return each mode's response, one per row, to an input that starts at 0."""
     when, level = moves
     if not len(when):
         return np.zeros((len(poles), len(time)))
@@ -80,9 +80,9 @@ def modes(poles: Poles, moves: Moves, time: Reals) -> Poles:
 
 
 def bounded_modes(poles: Poles, moves: Moves, time: Reals) -> Poles:
-    """As `modes`, but a runaway in first place is solved backwards, from the last move.
+    """As `modes`, but an unstable first pole is solved backwards in time, to avoid overflow.
 
-    Forwards it would overflow. The two differ by a free response, which the fit has beside it.
+    The two solutions differ by a free response, which the fit estimates separately.
     """
     growth, (when, level) = poles[0].real, moves
     if growth <= 0 or not len(when):
@@ -94,7 +94,7 @@ def bounded_modes(poles: Poles, moves: Moves, time: Reals) -> Poles:
 
 
 def free_modes(poles: Poles, elapsed: Reals) -> Reals:
-    """With a constant, these span what the plant does by itself from any state."""
+    """With a constant, these span the plant's free response from any state."""
     rows = []
     for pole in poles.tolist():
         row = np.expm1(pole * (elapsed - elapsed[-1] if pole.real > 0 else elapsed)) / pole
@@ -103,7 +103,7 @@ def free_modes(poles: Poles, elapsed: Reals) -> Reals:
 
 
 def simulate(model: Model, moves: Moves, time: Reals) -> Reals:
-    """The change of the PV that these moves cause. The model must have more poles than zeros."""
+    """Return the PV's response to these moves. The model must have more poles than zeros."""
     poles = separated(np.roots(model.den), max(float(abs(time).max()), model.time_scale))
     weights = residues(poles) * np.polyval(model.num, poles) / model.den[0]
     return np.asarray((weights @ modes(poles, moves, time - model.dead_time)).real)

@@ -1,4 +1,4 @@
-"""Where the solver starts from, for each structure."""
+"""The solver's starting points for each structure."""
 
 import math
 
@@ -8,9 +8,8 @@ from relaytune.identify.parameters import Guess
 from relaytune.identify.structures import Structure
 from relaytune.identify.trace import Trace
 
-# The solver moves on from the best of each set, so the values need only be
-# spread over the plausible range. The factors left in the functions below do no more than keep a
-# start away from zero, from a bound, or from two equal poles.
+# These values need only cover the plausible range. The factors in the functions below keep a start
+# away from zero, from a bound, or from two equal poles.
 _GRID_LAG_RATIO = 3  # a lag this many times shorter than the dead time, and one so much longer
 _GRID_SPAN_DIVISOR = 3  # the longest dead time tried is a third of the record
 _ECHO_LAGS = (2, 8, 30, 120)  # samples
@@ -28,9 +27,9 @@ _EQUAL_LAG_DEAD_TIMES = (0.1, 0.5, 0.9)  # of the second-order fit's dead time
 _MAX_LAG_RATIO = 3  # in that sum, the slow lag counts for at most so many of the other
 _ZERO_DEAD_TIME_DIVISOR = 3  # an inverse response looks like dead time to a fit with no zero
 _PAIR_LAGS = (1, 0.3)  # of the geometric mean of the second-order fit's lags
-_PAIR_DAMPINGS = (0.3, 0.85)  # one that rings, and one that barely overshoots
+_PAIR_DAMPINGS = (0.3, 0.85)  # one resonant, and one that barely overshoots
 _THIRD_DAMPING = 0.8  # a complex pair, for when two real lags are the wrong start
-_GROWTHS = (0.5, 2, 5, 12, 30)  # of a runaway, per length of the record
+_GROWTHS = (0.5, 2, 5, 12, 30)  # of an unstable pole, per length of the record
 _SPRING_DAMPINGS = (0.01, 0.1)
 _SPRING_PERIODS = 24  # from four samples to half the record
 
@@ -45,7 +44,7 @@ def grid(trace: Trace, count: int) -> list[Guess]:
 
 
 def echoes(trace: Trace) -> list[Guess]:
-    """Starts at the delay where the PV's changes best match the output's: a grid can miss it."""
+    """Start at the peak of the cross-correlation, which a grid of dead times can miss."""
     moved, changed = np.diff(trace.output), np.diff(np.interp(trace.time, *trace.samples))
     size = 2 * len(moved)
     match = np.fft.irfft(np.fft.rfft(changed, size) * np.fft.rfft(moved, size).conj())
@@ -56,7 +55,7 @@ def echoes(trace: Trace) -> list[Guess]:
 
 
 def slow_pairs(first: Guess, trace: Trace) -> list[Guess]:
-    """Starts for a plant with a zero, which can hide long lags and imitate dead time."""
+    """A plant with a zero needs these, since it can hide long lags and imitate dead time."""
     span, dt = trace.span, trace.sample_time
     return [
         first | {"dead_time": dead_time, "lag": lag, "rate": 1 / (ratio * lag)}
@@ -67,7 +66,7 @@ def slow_pairs(first: Guess, trace: Trace) -> list[Guess]:
 
 
 def equal_lags(second: Guess) -> list[Guess]:
-    """Starts with three nearly equal lags, which the others often miss if there is a zero."""
+    """The other starts often miss three nearly equal lags if there is a zero."""
     total = second["lag"] + min(1 / (second["rate"] + 1e-300), _MAX_LAG_RATIO * second["lag"])
     return [
         second
@@ -78,16 +77,12 @@ def equal_lags(second: Guess) -> list[Guess]:
 
 
 def from_second_order(structure: Structure, second: Guess, trace: Trace) -> list[Guess]:
-    """Starting points for a structure, from the second-order fit."""
     rate, lag = sorted((second["rate"], 1 / second["lag"]))
     lag, dead_time, dt = 1 / lag, second["dead_time"], trace.sample_time
     base = second | {"rate": rate, "lag": lag}
     if structure.fast == "lag":
-        return (
-            [base, base | {"dead_time": dead_time / _ZERO_DEAD_TIME_DIVISOR}]
-            if structure.zeros
-            else [base]
-        )
+        shorter = base | {"dead_time": dead_time / _ZERO_DEAD_TIME_DIVISOR}
+        return [base, shorter] if structure.zeros else [base]
     if structure.slow == "none":
         mean = math.sqrt(lag / (rate + 0.1 / trace.span))
         return [base | {"lag": mean * k, "damping": z} for k in _PAIR_LAGS for z in _PAIR_DAMPINGS]
@@ -96,17 +91,15 @@ def from_second_order(structure: Structure, second: Guess, trace: Trace) -> list
         third = share * dead_time + dt / 4
         mean = math.sqrt(lag * third)
         shorter = base | {"dead_time": (1 - share) * dead_time + dt / 10}
-        starts.append(
-            shorter | {"lag": mean, "damping": min((lag + third) / (2 * mean), 7.0) + 0.02}
-        )
-        starts.append(
-            shorter | {"lag": (lag + third) / (2 * _THIRD_DAMPING), "damping": _THIRD_DAMPING}
-        )
+        damping = min((lag + third) / (2 * mean), 7.0) + 0.02
+        starts.append(shorter | {"lag": mean, "damping": damping})
+        pair_lag = (lag + third) / (2 * _THIRD_DAMPING)
+        starts.append(shorter | {"lag": pair_lag, "damping": _THIRD_DAMPING})
     return starts
 
 
 def second_lags(first: Guess, trace: Trace) -> tuple[list[Guess], list[Guess]]:
-    """Starts near the first-order fit, and with two long lags, which look nothing like it."""
+    """Return starts near the first-order fit, and starts with two long lags."""
     dt, span = trace.sample_time, trace.span
     dead_time, lag = first["dead_time"] + dt, 1 / (first["rate"] + 1 / span)
     near = [
@@ -123,7 +116,7 @@ def second_lags(first: Guess, trace: Trace) -> tuple[list[Guess], list[Guess]]:
 
 
 def unstable_poles(stable: Guess, trace: Trace) -> list[Guess]:
-    """A stable fit has the delay about right, and may have made a long lag of the runaway."""
+    """A stable fit has about the right dead time, but takes an unstable pole for a lag."""
     dead_time = stable["dead_time"] + trace.sample_time
     return [
         stable | {"dead_time": share * dead_time, "lag": lag, "growth": growth / trace.span}
@@ -133,7 +126,7 @@ def unstable_poles(stable: Guess, trace: Trace) -> list[Guess]:
 
 
 def springs(smooth: Guess, periods: list[float], trace: Trace) -> list[Guess]:
-    """Starts for a lightly damped pair, at each of these periods and over the whole range."""
+    """Start a lightly damped pair at each of these periods, and over the whole range."""
     dt = trace.sample_time
     periods = [*periods, *np.geomspace(4 * dt, trace.span / 2, _SPRING_PERIODS).tolist()]
     return [

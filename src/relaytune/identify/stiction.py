@@ -1,4 +1,4 @@
-"""Where to start on a valve that sticks and slips, whose error is too rugged for the solver."""
+"""A grid search for stiction, whose error surface is too rough for the solver."""
 
 from dataclasses import replace
 
@@ -10,7 +10,7 @@ _SLIPS = (0.35, 0.5, 0.7, 1.0)  # of the band
 
 
 def stickiest(search: Search, base: Candidate, guesses: list[Guess]) -> Candidate | None:
-    """The best start with a slip, of those under which the valve misses a move."""
+    """Return the best start with a slip, among those in which the valve misses a move."""
     plain = replace(base.has, initial_state=False, random=None, sine=False, dead_band=True)
     free, tried, seen = search.problem(base.structure, plain), [], set()
     for slip in _SLIPS:

@@ -1,4 +1,4 @@
-"""The model structures that are tried, and what may be fitted beside them."""
+"""The model structures that are tried, and the effects that may be fitted with them."""
 
 from dataclasses import dataclass
 from typing import Literal
@@ -24,20 +24,17 @@ class Structure:
 
 @dataclass(frozen=True)
 class Effects:
-    """What moved the PV besides the output, and what the valve did to the output.
-
-    A constant offset is always fitted.
-    """
+    """The disturbances and valve faults in a model. A constant offset is always fitted."""
 
     drift: bool = False
     initial_state: bool = False
     load: bool = False
     earlier_output: bool = False
     sine: bool = False
-    # A random load, a random signal on the PV, or a load and a sensor that filters its noise.
+    # The random disturbance enters at the input, at the PV, or at the input with filtered noise.
     random: Literal["load", "pv", "both"] | None = None
     dead_band: bool = False
-    slip: float = 0.0  # of the band; it makes the fit jump, so it is chosen and not searched
+    slip: float = 0.0  # of the band. The error jumps with it, so it is tried on a grid
     slow_valve: bool = False
     curve: bool = False
     split: bool = False
@@ -52,7 +49,6 @@ class Effects:
 
     @property
     def plain(self) -> bool:
-        """A linear plant at rest, in white noise."""
         return not (self.faults or self.load or self.drift or self.initial_state)
 
     @property

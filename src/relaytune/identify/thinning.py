@@ -1,4 +1,4 @@
-"""Short stand-ins for a long trace: to search structures on, and to plot."""
+"""Short excerpts of a long trace, for the structure search and for plots."""
 
 from dataclasses import replace
 
@@ -18,10 +18,7 @@ _OUTPUT_GRID = 1e-6  # of the largest move: means are rounded to it, so equal on
 
 
 def excerpts(trace: Trace) -> list[Trace]:
-    """The trace itself if it is short. Else its block means, and its busiest stretches.
-
-    The means keep what is slow, and a stretch at full rate keeps what is fast.
-    """
+    """Return a short trace whole, or else block means (slow parts) and stretches (fast parts)."""
     count = len(trace.time)
     if np.isfinite(trace.pv).sum() <= _ROWS:
         return [trace]
@@ -35,7 +32,7 @@ def excerpts(trace: Trace) -> list[Trace]:
 
 
 def busiest(trace: Trace, length: int) -> Trace:
-    """The stretch of so many rows that begins with the most moves; or all, if there are no more."""
+    """Return the stretch of `length` rows that begins with the largest moves."""
     if len(trace.time) <= length:
         return trace
     travel = np.cumsum(np.diff(trace.output, prepend=trace.initial_output) ** 2)
@@ -54,7 +51,7 @@ def _block_means(trace: Trace) -> Trace:
         sums = np.add.reduceat(np.where(known, values, 0.0), starts)
         return np.asarray(sums / np.where(counts > 0, counts, np.nan))
 
-    if len(trace.moves[0]) <= MAX_VALVE_MOVES:  # a valve's model needs them as they were
+    if len(trace.moves[0]) <= MAX_VALVE_MOVES:  # a valve's model needs the exact moves
         time, pv = means(np.where(np.isfinite(trace.pv), trace.time, np.nan)), means(trace.pv)
         return trace.retimed(time[np.isfinite(pv)], pv[np.isfinite(pv)], trace.moves)
     # A mean PV stands at its block's middle, so the output is averaged from middle to middle.
@@ -68,7 +65,7 @@ def _block_means(trace: Trace) -> Trace:
 
 
 def keep_extremes(values: Reals, count: int) -> NDArray[np.intp]:
-    """At most about `count` indexes, with the lowest and highest value of each stretch."""
+    """Return about `count` indexes at most, keeping each block's lowest and highest value."""
     if len(values) <= count:
         return np.arange(len(values))
     size = -(-2 * len(values) // count)

@@ -1,4 +1,4 @@
-"""A recorded test, and what can be said of its noise without a model."""
+"""A recorded test, and estimates of its noise that need no model."""
 
 from __future__ import annotations
 
@@ -13,11 +13,11 @@ from scipy.ndimage import median_filter
 
 from relaytune.control.model import Reals
 
-Moves = tuple[Reals, Reals]  # when, and the distance from the initial output from then on
+Moves = tuple[Reals, Reals]  # the times, and the level relative to the initial output
 _MAD_TO_SIGMA = 1.4826  # a normal distribution's σ over its median absolute deviation
 _MIN_LEVELS = 3  # of the output, besides its first
 _FIRST_OUTPUTS = 16  # samples
-_BEFORE_ITS_ROW = 0.75  # samples: as one that we send, soon after the row before
+_BEFORE_ITS_ROW = 0.75  # samples, as if it were sent soon after the row before
 _MAX_LATE_SHARE = 0.25  # of the rows: more added rows would shorten the median sample time
 _MAX_DISTINCT_SHARE = 0.8  # of the samples: a PV that repeats itself less is taken as unrounded
 
@@ -35,8 +35,6 @@ _CHANCE_CORRELATION = 1.5  # standard errors: the sum stops at the first correla
 
 
 class Excitation(Flag):
-    """How a record was made."""
-
     MANUAL_TEST = auto()  # relaytune moved the output
     AUTO_TEST = auto()  # relaytune moved the setpoint, and the controller moved the output
     TRIAL = auto()  # relaytune closed the loop to try settings
@@ -46,10 +44,10 @@ class Excitation(Flag):
 
 @dataclass(frozen=True, eq=False)
 class Trace:
-    """Each output holds from its time stamp to the next.
+    """A record in which each output holds from its time stamp to the next.
 
-    A PV that was not read is NaN, and one beyond the sensor's span is infinite.
-    `initial_output` is the output before the first row.
+    An unread PV is NaN, and one beyond the sensor's span is infinite. `initial_output` is the
+    output before the first row.
     """
 
     time: Reals
@@ -65,7 +63,6 @@ class Trace:
     cycle_time: float | None = None  # of a time-proportioned output
 
     def retimed(self, time: Reals, pv: Reals, moves: Moves) -> Trace:
-        """With these samples and moves, which each have their own times."""
         when, level = moves
         rows = np.union1d(time, when)
         values = np.full(len(rows), np.nan)
@@ -83,13 +80,12 @@ class Trace:
 
     @cached_property
     def samples(self) -> tuple[Reals, Reals]:
-        """The time and the PV of the rows that have one."""
         read = np.isfinite(self.pv)
         return self.time[read], self.pv[read]
 
     @cached_property
     def interval(self) -> float:
-        """Between two values of the PV, where some rows have none."""
+        """The usual time between two values of the PV, where some rows have none."""
         return float(np.median(np.diff(self.samples[0])))
 
     @cached_property
@@ -104,12 +100,11 @@ class Trace:
 
     @property
     def is_one_bump(self) -> bool:
-        """One step, and perhaps one more."""
         return len(self.moves[0]) <= 2
 
     @cached_property
     def shows_the_valve(self) -> bool:
-        """Between two levels, any valve is just another gain."""
+        """With only two output levels, a valve fault looks like a different gain."""
         levels = self.moves[1]
         return len(np.unique(levels[levels != 0])) >= _MIN_LEVELS
 
@@ -130,7 +125,7 @@ class Trace:
         return replace(self, time=time, pv=pv, output=output, initial_output=before)
 
     def moved_at(self, sent: Reals) -> Trace:
-        """The trace with each move at the time it was sent, which on a slow link is late."""
+        """Put each move at the time when it was sent, which is late on a slow link."""
         before = np.append(self.initial_output, self.output[:-1])
         rows, first = np.unique(np.searchsorted(self.time, sent) - 1, return_index=True)
         inside = (rows >= 0) & (rows < len(self.time) - 1)
@@ -149,13 +144,12 @@ class Trace:
         )
 
     def in_closed_loop(self, setpoint: Moves, scan: float) -> Trace:
-        """A controller that scans faster than we sample has moved its output before we see it.
+        """Mark the trace as closed-loop, with the mean delay of an output that scans faster.
 
-        Its output is noisy, so the first few values stand for the one before them.
+        The output is noisy, so the mean of its first few values serves as its initial value.
         """
-        quiet = (
-            int(np.searchsorted(self.time, setpoint[0][0])) if len(setpoint[0]) else len(self.time)
-        )
+        when = setpoint[0]
+        quiet = int(np.searchsorted(self.time, when[0])) if len(when) else len(self.time)
         before = float(self.output[: min(max(quiet, 1), _FIRST_OUTPUTS)].mean())
         late = max(0.0, self.sample_time - scan) / 2
         return replace(self, initial_output=before, setpoint=setpoint, late=late)
@@ -166,20 +160,20 @@ class Trace:
 
 
 def moves_of(time: Reals, setpoint: Reals) -> Moves:
-    """From its first known value. Each value holds until the next one that is known."""
+    """Return the setpoint's moves, relative to its first known value."""
     time, setpoint = time[np.isfinite(setpoint)], setpoint[np.isfinite(setpoint)]
     changed = np.diff(setpoint, prepend=setpoint[:1]) != 0
     return time[changed], setpoint[changed] - setpoint[:1]
 
 
 def logged_moves(time: Reals, setpoint: Reals) -> Moves:
-    """Of a setpoint that the output of the same row has already answered."""
+    """Time each move before its row, because that row's output has already responded."""
     when, level = moves_of(time, setpoint)
     return when - _BEFORE_ITS_ROW * float(np.median(np.diff(time))), level
 
 
 def resolution(pv: Reals) -> float:
-    """The step of a PV that takes few distinct values, else 0."""
+    """Return the step size of a PV that takes few distinct values, or else 0."""
     levels = np.unique(pv)
     if len(levels) < 2 or len(levels) > _MAX_DISTINCT_SHARE * len(pv):
         return 0.0
@@ -187,12 +181,12 @@ def resolution(pv: Reals) -> float:
 
 
 def white_noise(pv: Reals) -> float:
-    """Its standard deviation, from the steps between samples."""
+    """Estimate the noise's standard deviation from the differences between samples."""
     return _MAD_TO_SIGMA * float(np.median(abs(np.diff(pv)))) / math.sqrt(2)
 
 
 def spikes(pv: Reals) -> NDArray[np.bool_]:
-    """Samples far from their neighbours. A median keeps true steps, so those are not spikes."""
+    """Mark samples far from a moving median. The median follows true steps."""
     if len(pv) <= _SPIKE_WINDOW:
         return np.zeros(len(pv), dtype=bool)
     smooth = median_filter(pv, size=_SPIKE_WINDOW, mode="mirror")
@@ -205,7 +199,7 @@ def spikes(pv: Reals) -> NDArray[np.bool_]:
 
 
 def correlation_length(residual: Reals) -> float:
-    """How many samples of this residual are worth one independent sample."""
+    """Return how many samples of this residual are worth one independent sample."""
     n, centred = len(residual), residual - residual.mean()
     power = abs(np.fft.rfft(centred, 2 * n)) ** 2
     if not power.any():

@@ -1,4 +1,4 @@
-"""One explanation of a PV that two outputs move: its own loop's, and its partner's."""
+"""The prediction-error problem for a PV that its own output and its partner's both move."""
 
 from __future__ import annotations
 
@@ -76,7 +76,7 @@ class TwoInputs(Problem):
         return guess | {name: guess[CROSS + name] for name in own}
 
     def crossing(self, candidate: Candidate) -> Reals:
-        """What the partner's output did to the PV, at each sample."""
+        """Return the PV's response to the partner's output."""
         rows = np.array(self._cross_signals(candidate.guess)).reshape(-1, len(self.time))
         return np.asarray(candidate.mix[self._rows] @ rows)
 

@@ -1,4 +1,4 @@
-"""What a faulty valve makes of the output's moves. The plant behind it is linear."""
+"""Valve faults, as maps from the output to the valve's position."""
 
 import math
 
@@ -7,14 +7,14 @@ import numpy as np
 from relaytune.control.model import Reals
 from relaytune.identify.trace import Moves
 
-MAX_VALVE_MOVES = 120  # its model steps through each. Only a closed loop is worth more
+MAX_VALVE_MOVES = 120  # the model loops over each move, which is slow
 _STAIRS = 4  # a ramp is taken as this many steps, each at the middle of its stretch
 
 
 def behind_dead_band(level: Reals, band: float, slack: float, slip: float) -> Reals:
-    """`band` is lost on a reversal. `slack` is the share of it that a first move up loses.
+    """`band` is lost on a reversal. `slack` is the fraction of it that a first move up loses.
 
-    A sticky valve stays put until the output has gone a further `slip` of the band.
+    A valve with stiction stays still until the output has moved a further `slip` of the band.
     """
     start = position = (slack - 0.5) * band
     positions, half, stuck = [], band / 2, band * (0.5 + slip)
@@ -30,9 +30,8 @@ def behind_dead_band(level: Reals, band: float, slack: float, slip: float) -> Re
 def at_limited_rate(moves: Moves, rate: float) -> Moves:
     when, level = moves
     times, positions, position = [], [], 0.0
-    for start, end, goal in zip(
-        when.tolist(), [*when[1:].tolist(), math.inf], level.tolist(), strict=True
-    ):
+    ends = [*when[1:].tolist(), math.inf]
+    for start, end, goal in zip(when.tolist(), ends, level.tolist(), strict=True):
         length = min(abs(goal - position) / rate, end - start)
         step = math.copysign(rate * length, goal - position)
         for stair in range(_STAIRS):
@@ -43,7 +42,7 @@ def at_limited_rate(moves: Moves, rate: float) -> Moves:
 
 
 def along_curve(level: Reals, curve: float, at: float) -> Reals:
-    """An equal-percentage valve, whose slope is 1 `at` a level and grows by `curve` per unit."""
+    """Model an equal-percentage valve, whose slope is 1 at `at` and grows by `curve` per unit."""
     return np.asarray(np.expm1(curve * level) / curve * math.exp(-curve * at)) if curve else level
 
 
