@@ -1,1 +1,1 @@
-"""The experiments, as generators of decisions: no I/O and no clock."""
+"""The experiments, as generators of decisions. They do no I/O and read no clock."""

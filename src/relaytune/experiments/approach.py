@@ -1,8 +1,7 @@
-"""Bring a loop to its working point, and learn the output that holds it.
+"""Brings a loop to its working point, and finds the output that holds it there.
 
-Each move is the one constant output that the model so far says will reach the setpoint a few
-dead times on. The model counts the moves still on their way, so the PV does not coast past.
-For a plant that is still warm it also counts what the PV would do by itself.
+Each move is the constant output that the current model predicts will reach the setpoint. The
+prediction includes earlier moves and any free response, so the PV does not overshoot.
 """
 
 import math
@@ -19,34 +18,32 @@ from relaytune.experiments.rest import Baseline
 from relaytune.formatting import duration, number
 from relaytune.identify.simulate import simulate
 
-# In paces. A pace is the time constant at which the plant stops answering promptly.
+# These are in paces. A pace is 1/ω at the frequency where the plant's phase is −135°.
 _HORIZON = 3.0  # after the dead time, by when a move should bring the PV to the setpoint
 _INTERVAL = 1.5  # between two moves
-_ON_OFF_HASTE = 8  # an on/off output cannot ease in, so it looks this many times as often
+_ON_OFF_HASTE = 8  # an on/off output is reviewed this many times as often
 _MAX_DECISIONS = 5000
 _FIRST_FITS = 4  # decisions that each get a fit, while the model is at its roughest
 _REFIT = 0.2  # later, a fit follows once the record has grown by this share
 _THERE = 3.0  # σ: a PV this near the setpoint has arrived
-_NUDGE = 0.25  # amplitudes: so has one that a move this small would bring there
-_ROOM = 0.1  # of the PV's room, at the most
+_NUDGE = 0.25  # amplitudes. A PV that so small a move would correct has also arrived
+_NEAR_MARGIN = 0.1  # the most that this tolerance may be of the margin to the PV's limit
 _TRUST = 3.0  # the model holds for this many times the largest move that it has seen
 _SMALL_MOVE = 0.02  # amplitudes: not worth a write
 _FOR_GOOD = 1e3  # times the record's length: far enough ahead for a steady state
 _SETTLED = 10.0  # lags, or paces
-_SLOWEST_PACE = 2.0  # of the time since the first move: a young record shows no slower lag
-_PATIENCE = 6.0  # lengths of the first move: by then any later move has been answered
-_HELD = 0.7  # lags at the output's limit, after which the PV's end is known
+_SLOWEST_PACE = 2.0  # of the time since the first move. A short record shows no slower lag
+_PATIENCE = 6.0  # lengths of the first move, in which the PV must respond to a later one
+_HELD = 0.7  # lags at the output's limit, after which the PV's final value is known
 
 
 def approach(record: Record, baseline: Baseline, setpoint: float) -> Experiment[None]:
-    """Ends with `record.home` at the holding output and the PV still at the setpoint."""
+    """End with `record.home` at the holding output, and the PV steady at the setpoint."""
     plan = record.plan
     record.set(target=setpoint)
     baseline = yield from watch_decay(record, baseline)
-    if (
-        not isinstance(baseline, Decay)
-        and abs(setpoint - baseline.level) <= _THERE * baseline.noise
-    ):
+    at_setpoint = abs(setpoint - baseline.level) <= _THERE * baseline.noise
+    if at_setpoint and not isinstance(baseline, Decay):
         return
     first = yield from probe(record, baseline, first_step(record))
     record.set(phase=f"approaching {number(setpoint, plan.pv_unit)}", approaching=True)
@@ -58,7 +55,7 @@ def approach(record: Record, baseline: Baseline, setpoint: float) -> Experiment[
             answer = yield from record.await_answer(FitQuestion(record.times[0], rough=True))
             course.learn(answer)
         if decision == 0 and abs(explained := course.explained) < abs(first.moved):
-            # The PV may have moved by itself. The monitors get a sample to judge what is left.
+            # The PV may have moved by itself, so the monitors recheck the explained part.
             record.set(first_response=explained)
             yield from record.sample()
         if course.arrived:
@@ -74,7 +71,7 @@ def approach(record: Record, baseline: Baseline, setpoint: float) -> Experiment[
             f"near there by hand, and test without `{_key(plan)}`.",
             "test-failed",
         )
-    if not plan.on_off:  # which has no holding output, and keeps the one that it was found at
+    if not plan.on_off:  # an on/off output has no holding value
         yield from record.move(course.holding_output)
         record.home = record.request.output
     record.set(centre=record.home, approaching=False, phase="settling at the setpoint")
@@ -122,26 +119,26 @@ class _Course:
 
     @property
     def explained(self) -> float:
-        """How far our moves have taken the PV, by the model."""
+        """The PV's response to the moves so far, according to the model."""
         return float(self._caused(np.array([self._record.now]))[0])
 
     @property
     def holding_output(self) -> float:
         low, high = self._record.plan.output_limits
-        return min(
-            max(self._output_to_reach(_FOR_GOOD * (self._record.now - self._start)), low), high
-        )
+        wanted = self._output_to_reach(_FOR_GOOD * (self._record.now - self._start))
+        return min(max(wanted, low), high)
 
     @property
     def arrived(self) -> bool:
-        """Near enough that the rest of the way takes a small part of the amplitude."""
+        """The remaining distance needs only a small part of the amplitude."""
         record = self._record
         if record.plan.on_off:
             ahead = self._forecast(self.model.dead_time + self.pace)  # the first move stays on
             return (ahead - self._setpoint) * self._direction >= 0
         slope = math.exp(self._curve * (record.output - record.home))
         nudge = _NUDGE * record.plan.amplitude * slope * abs(self._step_response(self._horizon))
-        near = max(_THERE * self._noise, min(nudge, _ROOM * record.pv_margin(self._setpoint)))
+        pv_margin = record.pv_margin(self._setpoint)
+        near = max(_THERE * self._noise, min(nudge, _NEAR_MARGIN * pv_margin))
         ahead = self._forecast(self.model.dead_time + self.pace)
         return max(abs(self._forecast(0.0) - self._setpoint), abs(ahead - self._setpoint)) <= near
 
@@ -150,26 +147,20 @@ class _Course:
         low, high = plan.output_limits
         if plan.on_off:
             return high if self._direction * self.model.sign > 0 else low
-        reach = _TRUST * max(
-            abs(u - record.home) for _, u in [*record.moves, (0, record.request.output)]
-        )
-        wanted = min(
-            max(self._output_to_reach(self._horizon), record.home - reach), record.home + reach
-        )
+        outputs = [u for _, u in record.moves] + [record.request.output]
+        reach = _TRUST * max(abs(u - record.home) for u in outputs)
+        wanted = self._output_to_reach(self._horizon)
+        wanted = min(max(wanted, record.home - reach), record.home + reach)
         wanted = min(max(wanted, low), high)
-        small = (
-            abs(wanted - record.request.output) < _SMALL_MOVE * plan.amplitude
-            and low < wanted < high
-        )
-        return record.request.output if small else wanted
+        small = abs(wanted - record.request.output) < _SMALL_MOVE * plan.amplitude
+        return record.request.output if small and low < wanted < high else wanted
 
     def expected_rate(self, interval: float) -> float:
-        """Of the PV over the coming interval, by the model."""
         now = self._record.now
         return float(np.diff(self._response(np.array([now, now + interval])))[0]) / interval
 
     def _way_from_decay(self) -> float:
-        """From where the PV would end by itself; or for a switch, from where it is."""
+        """Take the direction from the PV's final value, or its present one if on/off."""
         baseline, record = self._baseline, self._record
         if record.plan.on_off:
             return math.copysign(1.0, self._setpoint - baseline.at(self._start))
@@ -217,18 +208,18 @@ class _Course:
         return float(simulate(self.model, (np.zeros(1), np.ones(1)), np.array([ahead]))[0])
 
     def _forecast(self, ahead: float) -> float:
-        """The PV if the output stays, from where it really is now."""
+        """Predict the PV from its measured value, with the output held."""
         level, when = self._record.mean(self._window)
         return level + float(np.diff(self._response(np.array([when, self._record.now + ahead])))[0])
 
     def _output_to_reach(self, ahead: float) -> float:
         gap = self._setpoint - self._forecast(ahead)
         felt = float(self._felt(np.array(self._record.output))) + gap / self._step_response(ahead)
-        if self._curve:  # past its flat end, any output is too little
+        if self._curve:  # the floor keeps the logarithm defined beyond the valve's flat end
             felt = math.log(max(1 + self._curve * felt, 1e-9)) / self._curve
         return self._record.home + felt
 
     def _felt(self, output: Reals) -> Reals:
-        """The distance from home, as the plant feels it through the valve's curve."""
+        """Return the move from `home` after the valve's nonlinear characteristic."""
         level = output - self._record.home
         return np.expm1(self._curve * level) / self._curve if self._curve else level

@@ -1,6 +1,6 @@
-"""The short experiment: an asymmetric relay, stopped as soon as the fit is certain enough.
+"""The default test: an asymmetric relay, stopped as soon as the fit is certain enough.
 
-After Berner, Hägglund and Åström (2016) and Berner and Soltesz (2017).
+It follows Berner, Hägglund and Åström (2016) and Berner and Soltesz (2017).
 """
 
 import math
@@ -16,22 +16,21 @@ from relaytune.experiments.rest import Baseline
 from relaytune.experiments.surge_tank import swing_slowly
 from relaytune.experiments.switching import Relay
 
-# Of the amplitude, for each half-cycle in turn. Unequal levels excite the low frequencies that a
-# PI's design depends on. And a valve loses the same travel on a short reversal as on a long one,
-# so only moves of several sizes tell its faults from the plant.
+# Each half-cycle in turn uses this fraction of the amplitude. Unequal levels excite the low
+# frequencies that a PI design needs, and separate a valve's faults from the plant.
 _SHARES = (1.0, 0.55, 0.45, 1.0, 1.0, 0.35, 0.6, 1.0, 0.35, 0.6, 1.0, 1.0)
-# A wandering load or a runaway overpowers the small moves.
+# An unmeasured disturbance or an unstable plant would overpower the small moves.
 _STRONG_SHARES = (1.0, 1.0, 1.0, 0.65, 1.0, 1.0, 0.6, 0.6)
 
 _FIRST_FIT = 3  # switches. They complete the first cycle that does not start from rest
 _LATEST_FIRST_FIT = 12  # lengths of the first move, for a relay that is slow to switch
 
-# Slowing the relay down for a plant with two long lags.
+# These slow the relay down for a plant with two long lags.
 _DESIGN_PHASE = -135  # degrees: roughly the plant's phase where the design needs the model
 _FAR_BELOW = 0.3  # of the relay's frequency: the cycle says little about lower ones
 _FAR_BELOW_IF_DISTURBED = 0.65
 _DELAYS = (0.6, 0.3, 0.15, 0.07, 0.03)  # periods: the longest one that is safe is taken
-_SAFE_MARGIN = 0.25  # of the PV's room, for the forecast swing: the model is still uncertain
+_SAFE_MARGIN = 0.25  # of the margin to the PV's limit, since the predicted swing is uncertain
 
 
 def auto_test(record: Record, baseline: Baseline) -> Experiment[Measurement]:
@@ -49,7 +48,7 @@ def auto_test(record: Record, baseline: Baseline) -> Experiment[Measurement]:
             relay.relearn(answer)
             strong = answer.randomly_disturbed or (answer.model and answer.model.runaway)
             relay.shares = _STRONG_SHARES if strong else _SHARES
-            if answer.randomly_disturbed:  # what seemed a drift at rest will not go on
+            if answer.randomly_disturbed:  # the apparent drift at rest will not continue
                 relay.reference.follows_until = min(relay.reference.follows_until, record.now)
             period = _period(record, answer, relay.switches)
             if stop.ends(stopping.in_manual(answer), answer, period, switches):
@@ -67,7 +66,7 @@ def auto_test(record: Record, baseline: Baseline) -> Experiment[Measurement]:
 
 
 def _period(record: Record, answer: FitAnswer, switches: list[float]) -> float:
-    """The model's, unless the relay has never been nearly as fast: then the model is too quick."""
+    """Return the model's period, but at least the relay's shortest half-cycle."""
     if answer.model is None:
         return (record.now - switches[0]) / 2
     period = answer.model.sampled(record.plan.sample_time).time_scale
@@ -75,10 +74,7 @@ def _period(record: Record, answer: FitAnswer, switches: list[float]) -> float:
 
 
 def _delay(record: Record, baseline: Baseline, model: Model, randomly_disturbed: bool) -> float:
-    """Long lags put the design's frequency far below the relay's: slow the relay down.
-
-    A wandering load is strongest there, so it calls for that sooner.
-    """
+    """Delay the relay if the design frequency is far below its own, or less far if disturbed."""
     model = model.sampled(record.plan.sample_time)
     w, period = model.frequency_at(_DESIGN_PHASE), model.time_scale
     far = _FAR_BELOW_IF_DISTURBED if randomly_disturbed else _FAR_BELOW

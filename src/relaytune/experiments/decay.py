@@ -1,4 +1,4 @@
-"""A plant that is still cooling from its last run: where its PV would go if it were left alone."""
+"""The free response of a plant that is still cooling from its last run."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -23,7 +23,7 @@ _MAX_LAGS = 10.0  # in the stretch that is fitted: a quicker decay is over befor
 
 @dataclass(frozen=True)
 class Decay(Baseline):
-    """A baseline whose slope dies away. `level` and `slope` are those at `time`."""
+    """A baseline whose slope decays. `level` and `slope` are those at `time`."""
 
     rate: float = 0.0  # per second
 
@@ -32,7 +32,7 @@ class Decay(Baseline):
 
 
 def watch_decay(record: Record, baseline: Baseline) -> Experiment[Baseline]:
-    """Watch a moving PV until its bend is known, so that it cannot pass for a response."""
+    """Watch a moving PV until its decay rate is known, so it is not taken for a response."""
     moved = abs(baseline.slope) * baseline.count * baseline.sample_time
     if moved <= _MOVING * baseline.noise:
         if record.home not in record.plan.output_limits:
@@ -42,7 +42,7 @@ def watch_decay(record: Record, baseline: Baseline) -> Experiment[Baseline]:
             yield from record.sample()
         if not _moves(record, baseline):
             return baseline
-    record.set(phase="watching where the PV goes by itself")
+    record.set(phase="measuring the PV's own drift")
     while True:
         decay = _measure(record, baseline)
         watched = record.now - record.times[0]
@@ -53,10 +53,7 @@ def watch_decay(record: Record, baseline: Baseline) -> Experiment[Baseline]:
 
 
 def free_response(record: Record, model: Model, decay: Decay) -> Callable[[Reals], Reals]:
-    """What the PV does at any time that no move of ours explains, but for a constant.
-
-    It dies at the model's own slowest rate, so that the two agree on where the PV ends.
-    """
+    """Fit the PV's free response, with the model's slowest pole so that the two agree."""
     first = record.index(decay.start)
     time, pv = np.array(record.times[first:]), np.array(record.pvs[first:])
     when, output = np.array(record.moves).reshape(-1, 2).T
@@ -75,7 +72,7 @@ def _moves(record: Record, baseline: Baseline) -> bool:
 
 
 def _travel(rate: float, time: Reals) -> Reals:
-    """How far a slope of 1 carries the PV as it dies away."""
+    """Return the integral of a unit slope that decays at `rate`."""
     return -np.expm1(-rate * time) / rate if rate else time
 
 
@@ -96,7 +93,7 @@ def _measure(record: Record, baseline: Baseline) -> Decay:
     (slope, level), rest = fitted(rate)
     noise = float(rest.std(ddof=3))
 
-    # The forecast's error one such stretch ahead, with the rate's own, as an error of the slope.
+    # Express the error of a forecast one stretch ahead, including the rate's, as a slope error.
     x = np.append(time, time[-1] + length) - centre
     terms = np.column_stack([np.ones(len(x)), _travel(rate, x), x * np.exp(-rate * x)])
     terms[:, 2] = (terms[:, 2] - terms[:, 1]) / float(lags)

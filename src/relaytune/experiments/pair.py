@@ -1,13 +1,12 @@
-"""The test of two loops that interact: one experiment for each, kept in step by a `PairTest`.
+"""The test of two interacting loops: one experiment each, synchronised by a `PairTest`.
 
-Each loop first moves alone. Then both move at once, each to a beat of its own: two relays would
-lock to one another, and the fit could not tell whose move it saw.
+Each loop first moves alone, and then both follow different fixed sequences. Two relays would lock
+to each other, and the fit could not separate their effects.
 """
 
 import math
 from collections.abc import Sequence
 
-from relaytune.errors import Aborted
 from relaytune.experiments import stopping
 from relaytune.experiments.pair_moves import Mover, OutputMover, PairLoop, SetpointMover
 from relaytune.experiments.record import Experiment, FitAnswer, Measurement, Record
@@ -18,33 +17,30 @@ _SLOWEST = 25.0  # lengths of a loop's first move. A model with a longer period 
 
 
 class PairTest:
-    """The loop with the shorter sample time goes first, as it is likely the quicker."""
+    """The loop with the shorter sample time goes first, as it is probably the faster."""
 
     def __init__(self, records: Sequence[Record]) -> None:
-        self._members = [PairLoop(record) for record in records]
+        self._pair = [PairLoop(record) for record in records]
         self._order = sorted((0, 1), key=lambda k: records[k].plan.sample_time)
         self._movers: list[Mover] = []
         timeout = min(record.plan.timeout or math.inf for record in records)
         self._stop, self._since, self._ended = stopping.StopRule(0.0, 0.0, timeout), math.inf, False
 
     def experiment(self, index: int) -> Experiment[Measurement]:
-        member, turn = self._members[index], self._order.index(index)
-        record = member.record
+        loop, turn = self._pair[index], self._order.index(index)
+        record = loop.record
         baseline = yield from wait_for_rest(record, 1 if record.plan.in_auto else _REST_WINDOWS)
-        if sum(record.output_margins()) <= 0:
-            raise Aborted(
-                "The output has no room to move within `output.limits`. Widen them.", "not-ready"
-            )
-        member.level, self._since = baseline.level, min(self._since, baseline.start)
+        record.require_output_margin()
+        loop.level, self._since = baseline.level, min(self._since, baseline.start)
         record.set(phase="waiting for its partner")
-        while len(self._movers) < turn or any(math.isnan(each.level) for each in self._members):
+        while len(self._movers) < turn or any(math.isnan(each.level) for each in self._pair):
             yield from record.sample()
         warnings = () if record.plan.in_auto else tuple(record.warnings)
-        if turn:  # its partner has stirred it
+        if turn:  # its partner's moves have disturbed it
             baseline = yield from wait_for_rest(record, 1)
         else:
             self._stop.start = record.now
-        mover = (SetpointMover if record.plan.in_auto else OutputMover)(self._members, index)
+        mover = (SetpointMover if record.plan.in_auto else OutputMover)(self._pair, index)
         yield from mover.first_moves(baseline)
         self._movers.append(mover)
         record.set(phase="moving with its partner: gathering data for the model")
@@ -63,20 +59,20 @@ class PairTest:
             self._ended = stop.ends(policy, answer, max(periods), moves)
             for mover in self._movers:
                 mover.relearn(answer, periods)
-            for member in self._members:
-                member.record.set(ends_at=stop.start + stop.next_fit)
+            for loop in self._pair:
+                loop.record.set(ends_at=stop.start + stop.next_fit)
         if stop.is_due(record) and not self._ended:
             stop.ask(record, self._since)
-            for mover in self._movers if not stop.fits else ():  # they go on while it is made
+            for mover in self._movers if not stop.fits else ():  # they keep moving during the fit
                 mover.relearn(FitAnswer(None), self._periods(FitAnswer(None)))
 
     def _periods(self, answer: FitAnswer) -> list[float]:
-        """Of each loop. A model far quicker or slower than the first moves is not believed."""
+        """Return each loop's period, limited to a range around the length of its first move."""
         least = {mover.index: mover.first_length for mover in self._movers}
         if answer.pair is None:
             return [2 * least[k] for k in (0, 1)]
         seen = (
-            paths.own.sampled(member.record.plan.sample_time).time_scale
-            for paths, member in zip(answer.pair, self._members, strict=True)
+            paths.own.sampled(loop.record.plan.sample_time).time_scale
+            for paths, loop in zip(answer.pair, self._pair, strict=True)
         )
         return [min(max(x, least[k] / 2), _SLOWEST * least[k]) for k, x in enumerate(seen)]

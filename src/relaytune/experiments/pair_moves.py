@@ -16,9 +16,9 @@ from relaytune.experiments.rest import Baseline
 from relaytune.experiments.setpoint_relay import SetpointRelay
 from relaytune.identify.simulate import simulate
 
-# For each loop, each move's length and size in turn. A length under 0.7 is in its own periods, and
-# shows its crossover. A longer one is in the slower loop's, and shows how the two meet at rest.
-# The sizes differ so that a valve's faults show.
+# These are each loop's moves, as (length, size). A length under 0.7 is in its own periods, to
+# excite its crossover. A longer one is in the slower loop's, to show the static interaction. The
+# sizes differ so that a valve's faults show.
 _BEATS = (
     ((0.5, 1.0), (1.1, 1.0), (0.4, 0.55), (0.6, 1.0), (1.6, 1.0), (0.5, 0.4), (0.8, 1.0)),
     ((0.8, 1.0), (0.5, 1.0), (0.4, 0.45), (1.4, 1.0), (0.6, 0.6), (0.35, 1.0), (2.0, 1.0)),
@@ -28,18 +28,18 @@ _LONGEST = 0.6  # of the test so far, in case the model is too slow
 _SHORTEST = 4  # samples
 _SMOOTHING = 5  # samples
 
-# In manual. Shares of a PV's room.
+# These apply in manual. The first two are fractions of the margin to a PV's limit.
 _BUDGET = 0.3  # that each output's moves may take, by the model
 _FAR = 0.6  # beyond which no move may push it further out
 _WAY_BACK = 1.4  # lengths of the first move
 _FORECAST_POINTS = 40
 
-# In auto.
+# These apply in auto.
 _FIRST_MOVES = 4
-_SHARED = 0.7  # of the size that a loop bore alone
-_AIM = 0.85  # of an output's room
+_SHARED = 0.7  # of the size that the loop tolerated alone
+_AIM = 0.85  # of an output's allowed range
 _RESIZING = 0.6, 1.25  # from one move to the next
-_LEAST_SIZE = 0.25  # of the first: a load on an output must not shrink the moves to nothing
+_LEAST_SIZE = 0.25  # of the first size, so that a disturbance cannot shrink the moves to 0
 
 
 @dataclass
@@ -56,7 +56,7 @@ class PairLoop:
         return self.record.mean(_SMOOTHING)[0] - self.level
 
     def output_swing(self, since: float) -> float:
-        """Of a controller, over what it may do. A single sample is only noise."""
+        """Return the used fraction of the output's range, averaged over two samples."""
         record = self.record
         outputs = record.outputs[min(record.index(since), len(record.outputs) - 2) :]
         means = np.convolve(outputs, [0.5, 0.5], "valid") - record.home
@@ -64,8 +64,8 @@ class PairLoop:
 
 
 class Mover(ABC):
-    def __init__(self, members: Sequence[PairLoop], index: int) -> None:
-        self._members, self.index, self._record = members, index, members[index].record
+    def __init__(self, loops: Sequence[PairLoop], index: int) -> None:
+        self._pair, self.index, self._record = loops, index, loops[index].record
         self._periods: Sequence[float] = ()
         self._direction, self._since, self._due = 1.0, 0.0, -math.inf
         self._start = self._record.now
@@ -73,7 +73,7 @@ class Mover(ABC):
 
     @abstractmethod
     def first_moves(self, baseline: Baseline) -> Experiment[None]:
-        """Alone, until its own PV has answered both ways. It ends where it began."""
+        """Move alone until this PV has responded both ways, and return to the start."""
 
     def relearn(self, answer: FitAnswer, periods: Sequence[float]) -> None:
         self._periods = periods
@@ -100,7 +100,7 @@ class Mover(ABC):
 
 
 class OutputMover(Mover):
-    """No controller holds either PV, so each move is sized by what the model says it will do."""
+    """No controller holds either PV, so each move is sized by the model's prediction."""
 
     _paths: Sequence[tuple[PairLoop, Model]] = ()  # from this output
 
@@ -121,13 +121,13 @@ class OutputMover(Mover):
         own, cross = answer.pair[self.index].own, answer.pair[1 - self.index].cross
         if own.runaway:
             raise Aborted(
-                f"{self._record.plan.name} runs away by itself, and nothing holds it in this "
+                f"{self._record.plan.name} is open-loop unstable, and nothing controls it in this "
                 "test: watch its PV now. Test the pair in auto, with `--method setpoint`.",
                 "test-failed",
             )
         self._record.set(dead_time=own.dead_time, sign=own.sign)
-        self._paths = [(self._members[self.index], own)]
-        self._paths += [(self._members[1 - self.index], cross)] if cross else []
+        self._paths = [(self._pair[self.index], own)]
+        self._paths += [(self._pair[1 - self.index], cross)] if cross else []
         self._size = self._record.plan.amplitude
 
     @property
@@ -136,8 +136,8 @@ class OutputMover(Mover):
 
     def _pushes_out(self, direction: float) -> bool:
         return any(
-            direction * model.sign * member.deviation > _FAR * member.margin
-            for member, model in self._paths
+            direction * model.sign * loop.deviation > _FAR * loop.margin
+            for loop, model in self._paths
         )
 
     def _goes_too_far(self) -> bool:
@@ -146,28 +146,28 @@ class OutputMover(Mover):
 
     def _move(self, share: float, length: float) -> None:
         record = self._record
-        if not self._paths:  # with no model, nothing longer than what the plant has borne
+        if not self._paths:  # without a model, do not exceed the first move's area
             share *= min(1.0, _WAY_BACK * self.first_length / length)
-        sizes = [self._bearable(member, model, length) for member, model in self._paths]
+        sizes = [self._bearable(loop, model, length) for loop, model in self._paths]
         size = 0.0 if self._pushes_out(self._direction) else share * min(self._size, self._margin)
         record.set(output=record.home + self._direction * min([size, *sizes]))
 
-    def _bearable(self, member: PairLoop, model: Model, length: float) -> float:
-        """The largest move of this length that keeps this output's part of a PV in its budget."""
+    def _bearable(self, loop: PairLoop, model: Model, length: float) -> float:
+        """Return the largest move of this length that keeps this PV within its budget."""
         record, now = self._record, self._record.now
         ahead = length + model.dead_time + max(self._periods)
         time = now + np.linspace(0, ahead, _FORECAST_POINTS)
         when, output = np.array([*record.moves, (now, record.home)]).T
         so_far = simulate(model, (when, output - record.home), time)
         pulse = np.array([now, now + length]), np.array([self._direction, 0.0])
-        answer = simulate(model, pulse, time)
-        left = np.maximum(_BUDGET * member.margin - np.sign(answer) * so_far, 0.0)
-        felt = abs(answer) > 0.1 * abs(answer).max()
-        return float((left[felt] / abs(answer[felt])).min(initial=math.inf))
+        response = simulate(model, pulse, time)
+        left = np.maximum(_BUDGET * loop.margin - np.sign(response) * so_far, 0.0)
+        felt = abs(response) > 0.1 * abs(response).max()
+        return float((left[felt] / abs(response[felt])).min(initial=math.inf))
 
 
 class SetpointMover(Mover):
-    """The controllers hold both PVs, and their outputs show how hard each move hits."""
+    """The controllers hold both PVs, so each move is sized by their outputs' swing."""
 
     def first_moves(self, baseline: Baseline) -> Experiment[None]:
         record = self._record
@@ -188,13 +188,10 @@ class SetpointMover(Mover):
         self._since = record.now
 
     def _strain(self, since: float) -> float:
-        """How much of its room the hardest pressed output or PV has used."""
-        outputs = [
-            member.output_swing(since) for member in self._members if member.record.plan.in_auto
-        ]
-        return max(
-            *outputs, *(abs(member.deviation) / member.margin / _FAR for member in self._members)
-        )
+        """Return the largest fraction of its allowed range that any output or PV has used."""
+        loops = self._pair
+        outputs = [loop.output_swing(since) for loop in loops if loop.record.plan.in_auto]
+        return max(*outputs, *(abs(loop.deviation) / loop.margin / _FAR for loop in loops))
 
     def _goes_too_far(self) -> bool:
         record = self._record
@@ -205,7 +202,6 @@ class SetpointMover(Mover):
         (low, high), centre = self._loop.limits, self._loop.setpoint
         factor = _AIM / max(self._strain(self._since), 1e-9) if self.moves > 1 else 1.0
         size = self._size * min(max(factor, _RESIZING[0]), _RESIZING[1])
-        self._size = min(
-            max(size, _LEAST_SIZE * self._first_size), max(centre - low, high - centre)
-        )
+        largest = max(centre - low, high - centre)
+        self._size = min(max(size, _LEAST_SIZE * self._first_size), largest)
         self._record.set(setpoint=min(max(centre + self._direction * self._size, low), high))

@@ -1,4 +1,4 @@
-"""The first move: hold it until the PV has clearly answered, to learn which way and how fast."""
+"""The first move, held until the PV responds clearly, gives the plant's sign and speed."""
 
 import math
 from dataclasses import dataclass
@@ -8,17 +8,16 @@ from relaytune.experiments.rest import Baseline
 
 CLEAR = 10.0  # a move of this many σ needs no more waiting
 _DETECTED = 4.5  # standard errors
-# Pulses that show on the PV alias into a noise that is large but bounded, and the few at rest
-# give only a rough level. So after this many windows, less will do.
+# Aliased pulses look like large but bounded noise, so the threshold drops after many windows.
 _WINDOWS_WAITED, _DETECTED_IN_PULSES = 20, 2.0
 _MIN_SAMPLES = 15  # so that the start of an inverse response is not taken for the response
 _GROWTH = 1.2  # a response that exceeds its last peak by this factor is still growing
 _TURNED_BACK = 0.55  # of its peak: a response that falls to this was an inverse one, or chance
 # Without growth for this many times the time to its last peak, the response has settled.
 _SETTLED_CLEAR, _SETTLED_FAINT = 1.6, 2.2
-_MARGIN_USED = 0.25  # of the PV's room: a response this large ends the move at once
+_MARGIN_USED = 0.25  # a response of this fraction of the margin to the limit ends the move
 _SMOOTHING = 8  # the PV is averaged over this share of the samples since the move
-_PREFER_UP = 0.9  # of the room below: with this much room above, the move goes up
+_PREFER_UP = 0.9  # the move goes up if the upper margin is at least this fraction of the lower
 _ORDINARY_GAIN = 2.0  # in per cent of the PV's span per per cent of output
 _MAX_HALVINGS = 3
 _DOUBLES_AFTER = 16  # samples, and then after twice as many and as many again
@@ -26,7 +25,7 @@ _DOUBLES_AFTER = 16  # samples, and then after twice as many and as many again
 
 @dataclass(frozen=True)
 class Response:
-    """How the PV answered `step`. `noise` includes a coarse sensor's rounding."""
+    """The PV's response to `step`. `noise` includes a coarse sensor's rounding."""
 
     start: float
     step: float
@@ -42,7 +41,7 @@ class Response:
 
 
 def first_step(record: Record) -> float:
-    """The full move, up unless there is clearly more room below."""
+    """Return the full move, which is upwards unless the margin below is clearly larger."""
     down, up = record.output_margins()
     if record.plan.inward and record.request.centre is None:
         return up if record.plan.inward > 0 else -down
@@ -53,18 +52,18 @@ def probe(
     record: Record, baseline: Baseline, full: float, *, ramp: bool = True
 ) -> Experiment[Response]:
     plan, margin = record.plan, record.pv_margin(baseline.level)
-    # Where the PV has little room for a plant of ordinary gain, start small and double.
+    # If a plant of ordinary gain could reach the PV's limit, start small and double.
     ordinary = _ORDINARY_GAIN * abs(full) * plan.spans[0] / plan.spans[1]
     halvings = min(max(round(math.log2(ordinary / margin)), 0), _MAX_HALVINGS)
     step = full if plan.on_off or not ramp else full / 2**halvings
-    record.set(phase="first move: waiting for the PV to answer", noise=baseline.noise)
+    record.set(phase="first move: waiting for the PV to respond", noise=baseline.noise)
     yield from record.move(record.home + step)
     start, first = record.times[-2], len(record.times) - 1
     doubles_at = _DOUBLES_AFTER
     onset, peak, peak_time = math.inf, 0.0, math.inf
 
     while True:
-        record.set(unanswered_since=start if math.isinf(onset) else None)
+        record.set(no_response_since=start if math.isinf(onset) else None)
         yield from record.sample()
         if record.output == record.home:
             continue  # a busy device has not taken the move yet
@@ -91,7 +90,7 @@ def probe(
         settled = elapsed >= patience * peak_time and count >= _MIN_SAMPLES
         if (clear and growing) or settled or (peak and abs(moved) > _MARGIN_USED * margin):
             record.set(dead_time=onset, sign=math.copysign(1.0, moved * step))
-            record.set(unanswered_since=None, first_response=moved, noise=noise)
+            record.set(no_response_since=None, first_response=moved, noise=noise)
             return Response(start, step, moved, onset, elapsed, count, noise)
         if count >= doubles_at and step != full and not clear and record.may_move:
             step, doubles_at = full * min(1.0, 2 * step / full), 2 * count + _DOUBLES_AFTER

@@ -1,8 +1,7 @@
-"""A whole run: rest, the way to the working point, and one method."""
+"""A whole test: wait for rest, approach the working point, and run one method."""
 
 from dataclasses import replace
 
-from relaytune.errors import Aborted
 from relaytune.experiments.approach import approach
 from relaytune.experiments.auto import auto_test
 from relaytune.experiments.record import Experiment, Measurement, Record, WorkingPointTest
@@ -25,7 +24,15 @@ _REST_WINDOWS, _USUAL_REST = {"auto": 3, "step": 12}, 6
 
 
 def procedure(record: Record, method: str | Trial) -> Experiment[Measurement]:
-    """Each working point is a test of its own, with a fresh record."""
+    """Run a test, as a generator of decisions. Each working point gets a fresh record.
+
+    Args:
+        record: the plan and the initial output.
+        method: a key of `METHODS`, or the settings to try in closed loop.
+
+    Returns:
+        The time at which the data to fit begin, and what was measured directly.
+    """
     plan, working_points = record.plan, []
     if not plan.setpoints:
         return (yield from _one_test(record, method))
@@ -47,14 +54,11 @@ def _one_test(record: Record, method: str | Trial) -> Experiment[Measurement]:
     plan = record.plan
     windows = 1 if plan.in_auto else _REST_WINDOWS.get(str(method), _USUAL_REST)
     baseline = yield from wait_for_rest(record, windows)
-    if plan.in_auto or plan.setpoint is not None:  # then a PV on the move is no news
+    if plan.in_auto or plan.setpoint is not None:  # a moving PV is then expected
         record.warnings.clear()
     if plan.setpoint is not None:
         baseline = yield from _at_working_point(record, baseline, plan.setpoint)
-    if sum(record.output_margins()) <= 0:
-        raise Aborted(
-            "The output has no room to move within `output.limits`. Widen them.", "not-ready"
-        )
+    record.require_output_margin()
     if isinstance(method, Trial):
         measured = yield from verify_test(record, baseline, method)
     else:

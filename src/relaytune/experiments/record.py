@@ -1,8 +1,8 @@
-"""What every experiment works with.
+"""The types that every experiment uses.
 
-An experiment is a generator. It yields a `Request`, the state that it wants the loop in, and is
-handed the next trustworthy `Sample`. It may ask for a fit, whose answer comes with a later
-sample, so a fit never holds up the sampling. It ends with a `Measurement`.
+An experiment is a generator. It yields a `Request`, which is the state that it wants the loop in,
+and receives the next valid `Sample`. It may ask for a fit, whose result comes with a later sample,
+so that a fit never delays the sampling. It returns a `Measurement`.
 """
 
 from __future__ import annotations
@@ -15,6 +15,7 @@ from typing import Any, NamedTuple, TypeVar
 
 from relaytune.control.model import Model
 from relaytune.control.pair import Pair
+from relaytune.errors import Aborted
 from relaytune.handles import Handle, Request
 from relaytune.tuning.known_plant import Oscillation
 
@@ -22,7 +23,7 @@ Limits = tuple[float, float]
 
 
 class InAuto(NamedTuple):
-    """A loop that stays in auto: its setpoint as found, where that may go, and its controller."""
+    """A loop that stays in auto: its original setpoint, its limits, and its controller."""
 
     setpoint: float
     limits: Limits
@@ -49,7 +50,7 @@ class Plan:
     step: float | None = None
     setpoint: float | None = None
     setpoints: tuple[float, ...] | None = None
-    way_home: float | None = None  # where the PV is brought after those
+    way_home: float | None = None  # the level to which the PV is returned after those
     inward: float = 0.0  # the way that the first move must go, for a PV beyond a limit
     min_dwell: float = 0.0
     on_off: bool = False
@@ -60,7 +61,7 @@ class Plan:
 
 @dataclass(frozen=True)
 class FitQuestion:
-    """Fit the samples from `since` on. A rough fit is quick and is not judged."""
+    """Fit the samples from `since` on. A rough fit is quick and is not validated."""
 
     since: float
     rough: bool = False
@@ -68,7 +69,7 @@ class FitQuestion:
 
 @dataclass(frozen=True)
 class FitAnswer:
-    """The answer to a `FitQuestion`. A `spread` of 1 or less is certain enough to stop."""
+    """The result of a fit. A `spread` of 1 or less is certain enough to stop."""
 
     model: Model | None
     spread: float = math.inf
@@ -76,19 +77,19 @@ class FitAnswer:
     sure_of_sign: bool = False
     plain: bool = True  # the fit needs no fault of the valve and no disturbance
     randomly_disturbed: bool = False
-    faulty: bool = False  # the valve is, or something else keeps moving the PV
-    disturbed: bool = False  # the latter
-    cost: float = math.inf  # the load IAE of the settings that it allows, over the best ones'
+    faulty: bool = False  # the model has a valve fault or a persistent disturbance
+    disturbed: bool = False  # it has a persistent disturbance
+    cost: float = math.inf  # the disturbance IAE of the robust settings, over the best ones'
     kc: float = 0.0  # of those best ones
     push: float = math.inf  # in auto: the output's swing for each unit of the setpoint's
     final: bool = False  # the model is refused, and more data would not change that
     curve: float = 0.0  # of a rough fit: the growth of the gain's logarithm per output unit
-    tank_swing: float = 0.0  # how far a surge tank may swing, while its drain is too little known
+    tank_swing: float = 0.0  # the swing allowed to measure a surge tank's self-regulation
     pair: Pair | None = None  # of two loops that are tested together
 
 
 class Reach(NamedTuple):
-    """How far a test in auto moved the setpoint, and with that the output, each way."""
+    """The amplitudes of the setpoint and of the output in a test in auto."""
 
     setpoint: float
     output: float
@@ -104,14 +105,14 @@ class TrialMarks:
     noise: float
     step: float
     back: float
-    load: float | None  # ours, or the wait for a person's
+    load: float | None  # the start of the load step, or of the wait for a person to make one
     end: float
-    settled: float | None = None  # if the step was held on after that, to look for an echo
+    settled: float | None = None  # set if the step was held longer, to detect a late response
 
 
 @dataclass(frozen=True)
 class Measurement:
-    """What an experiment ends with. The test proper is in the samples from `since` on."""
+    """The result of an experiment. The data to fit are the samples from `since` on."""
 
     since: float
     oscillation: Oscillation | None = None
@@ -120,7 +121,7 @@ class Measurement:
     reach: Reach | None = None
     warnings: tuple[str, ...] = ()
     home: float = math.nan  # the output that holds the PV where the test was made
-    working_points: tuple[WorkingPointTest, ...] = ()  # of a test at several working points
+    working_points: tuple[WorkingPointTest, ...] = ()
 
 
 class WorkingPointTest(NamedTuple):
@@ -130,7 +131,7 @@ class WorkingPointTest(NamedTuple):
 
 
 class Sample(NamedTuple):
-    """`output` is what was in force until now."""
+    """`output` is the value that applied until this sample."""
 
     time: float
     pv: float
@@ -148,7 +149,7 @@ Experiment = Generator[Decision, Sample, T]
 
 
 class Record:
-    """The samples so far, and the standing request."""
+    """The samples so far, and the current request."""
 
     def __init__(self, plan: Plan, output: float) -> None:
         self.plan = plan
@@ -205,7 +206,7 @@ class Record:
             self._answer, self.waiting = sample.answer, False
 
     def _without_ripple(self, sample: Sample, window: float) -> Experiment[Sample]:
-        """The PV as its mean over the output's last window. The first window is waited for."""
+        """Average the PV over the last pulse window, after waiting for a whole one."""
         length = max(1.0, window / self.plan.sample_time)
         self._raw.append(sample.pv)
         while len(self._raw) <= length:
@@ -220,7 +221,7 @@ class Record:
             yield from self.sample()
 
     def move(self, output: float) -> Experiment[None]:
-        """Ask for this output once the dwell allows it, and take a sample."""
+        """Request this output once the minimum dwell allows it, and take a sample."""
         while output != self.request.output and not self.may_move:
             yield from self.sample()
         self.set(output=output)
@@ -242,7 +243,7 @@ class Record:
         return answer
 
     def mean(self, count: int) -> tuple[float, float]:
-        """The mean PV of the last samples, and the time that it stands for."""
+        """Return the mean PV of the last samples, and their mean time."""
         count = min(count, len(self.pvs))
         level = self.pvs[0] + (self._sums[-1] - self._sums[-1 - count]) / count
         return level, (self.times[-count] + self.now) / 2
@@ -251,9 +252,13 @@ class Record:
         return bisect.bisect_left(self.times, time)
 
     def output_margins(self) -> Limits:
-        """How far the output may go down and up from home."""
+        """Return how far the output may go down and up from `home`."""
         low, high = self.plan.output_limits
         return min(self.plan.amplitude, self.home - low), min(self.plan.amplitude, high - self.home)
+
+    def require_output_margin(self) -> None:
+        if sum(self.output_margins()) <= 0:
+            raise Aborted("The output cannot move within `output.limits`. Widen them.", "not-ready")
 
     def pv_margin(self, level: float) -> float:
         return self.plan.pv_margin(level)

@@ -2,14 +2,14 @@
 
 from relaytune.errors import Aborted
 from relaytune.experiments.probe import first_step, probe
-from relaytune.experiments.record import Experiment, FitAnswer, FitQuestion, Measurement, Record
+from relaytune.experiments.record import Experiment, FitQuestion, Measurement, Record
 from relaytune.experiments.rest import Baseline
 from relaytune.experiments.switching import Relay
 from relaytune.tuning.known_plant import Oscillation
 
 MAX_SWITCHES = 40  # a cycle that is not steady by then is being disturbed
 
-# What counts as steady. Tighter bounds give a truer Ku and Pu, and take more cycles.
+# These define a steady cycle. Tighter bounds give a truer Ku and Pu, and take more cycles.
 _STEADY = 0.03  # the change of period and amplitude from one cycle to the next
 _SYMMETRIC = 0.06  # the difference of the two half-cycles, over the period
 _STRICT_SWITCHES = 10  # after these, both bounds widen in proportion, so that the test ends
@@ -33,7 +33,7 @@ def kim_test(record: Record, baseline: Baseline) -> Experiment[Measurement]:
 def _cycle_until_steady(
     record: Record, baseline: Baseline, delay_share: float
 ) -> Experiment[Measurement]:
-    """`delay_share` is the delay before each switch, as a share of a half-cycle."""
+    """`delay_share` is the delay before each switch, as a fraction of a half-cycle."""
     since = baseline.start
     first = yield from probe(record, baseline, first_step(record))
     relay = Relay(record, baseline, first, weak=1.0)
@@ -44,7 +44,7 @@ def _cycle_until_steady(
     while len(relay.switches) < MAX_SWITCHES:
         scale = relay.swing.scale
         switched = relay.update()
-        if isinstance(answer := record.take_answer(), FitAnswer):
+        if answer := record.take_answer():
             relay.relearn(answer)
         if switched:
             count = len(relay.switches)
@@ -54,9 +54,8 @@ def _cycle_until_steady(
                 disturbed, overruns = count, relay.overruns.count
             relay.law.delay_share = delay_share
             wait = _WAIT_FOR_STEADY_KIM if delay_share else _WAIT_FOR_STEADY
-            if count - disturbed >= wait and _steady(
-                relay, first.noise, slack=max(1.0, count / _STRICT_SWITCHES)
-            ):
+            slack = max(1.0, count / _STRICT_SWITCHES)
+            if count - disturbed >= wait and _steady(relay, first.noise, slack):
                 return Measurement(since, relay.oscillation(2 if baseline.noise else 1))
             if count - disturbed >= _WAIT_FOR_BIAS and _correct_bias(relay, first.noise):
                 disturbed = count - 1
@@ -67,19 +66,19 @@ def _cycle_until_steady(
         yield from record.sample()
     raise Aborted(
         f"{record.plan.name} did not settle into a steady cycle in {MAX_SWITCHES // 2} cycles. "
-        'Something else moves the PV: raise `experiment.amplitude`, or use `method = "auto"`.',
+        'A disturbance moves the PV: raise `experiment.amplitude`, or use `method = "auto"`.',
         "test-failed",
     )
 
 
 def _jitter(relay: Relay, noise: float, cycle: Oscillation) -> float:
-    """How much noise and sampling alone change a cycle, as a share of it."""
+    """Return the relative change of a cycle that noise and sampling alone cause."""
     sampling = _SAMPLING_JITTER * relay.record.plan.sample_time
     return noise / cycle.amplitude + sampling / cycle.period
 
 
 def _asymmetry(relay: Relay) -> float:
-    """Time high minus time low, over the last period."""
+    """Return time high minus time low, as a fraction of the last period."""
     a, b, c = relay.switches[-3:]
     return ((c - b) - (b - a)) / (c - a) * (-1 if relay.high else 1)
 
@@ -95,7 +94,7 @@ def _steady(relay: Relay, noise: float, slack: float) -> bool:
 
 
 def _correct_bias(relay: Relay, noise: float) -> bool:
-    """If the cycle is lopsided, move the bias to its mean output. True if the bias moved."""
+    """Move the bias to an asymmetric cycle's mean output. Return True if it moved."""
     last, asymmetry = relay.oscillation(), _asymmetry(relay)
     if relay.swing.one_sided or not last:
         return False

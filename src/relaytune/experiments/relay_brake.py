@@ -1,12 +1,8 @@
-"""Switches the relay early after a large swing.
-
-A plant with two long lags keeps its speed through the reference, and swings as far the other way.
-Smaller levels do not mend that, but braking from half way does.
-"""
+"""Switches the relay early after a large swing, which two long lags would otherwise repeat."""
 
 from dataclasses import dataclass
 
-_LARGE = 0.3  # of the PV's room
+_LARGE = 0.3  # of the margin to the PV's limit
 _HALF_WAY = 0.5  # of the peak: braking from here stops a double integrator on its reference
 
 
@@ -18,7 +14,7 @@ class Brake:
     offset: float = 0.0
 
     def observe(self, deviation: float, direction: float) -> None:
-        """`direction` is the way that the present level pushes the PV."""
+        """`direction` is the sign of the present level's effect on the PV."""
         if -direction * deviation > max(_LARGE * self.margin, -direction * self.offset / _HALF_WAY):
             self.offset = _HALF_WAY * deviation
 

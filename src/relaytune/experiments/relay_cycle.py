@@ -1,4 +1,4 @@
-"""Measuring the relay's cycle: its amplitude a, its period, and the gain 4d / πa."""
+"""Measures the relay's cycle: its amplitude a, its period, and the gain 4d / πa."""
 
 import math
 
@@ -19,7 +19,7 @@ _REAL_STEP = 0.1  # of the upper level: a smaller move was a correction of the b
 def measure_cycles(
     record: Record, baseline: Baseline, swing: Swing, switches: list[float], cycles: int
 ) -> Oscillation | None:
-    """The mean of the whole cycles that end at the last of `switches`, if there are so many."""
+    """Average the whole cycles that end at the last switch. Return None if too few."""
     marks = switches[-2 * cycles - 1 :]
     if len(marks) < 2 * cycles + 1:
         return None
@@ -31,7 +31,7 @@ def measure_cycles(
 
 
 def _pv_amplitude(record: Record, baseline: Baseline, bounds: list[float]) -> float:
-    """Half the PV's range, less its drift, averaged over the cycles between these times."""
+    """Return half the PV's range without its drift, averaged over these cycles."""
     edges, cycles = [record.index(time) for time in bounds], len(bounds) - 1
     time = np.array(record.times[edges[0] : edges[-1] + 1])
     pv = np.array(record.pvs[edges[0] : edges[-1] + 1]) - baseline.slope * time
@@ -43,7 +43,7 @@ def _pv_amplitude(record: Record, baseline: Baseline, bounds: list[float]) -> fl
 
 
 def _output_amplitude(record: Record, swing: Swing, start: float, end: float) -> float:
-    """Half the last step that the device really made, or else half the step that was asked."""
+    """Return half the last step that the device made, or else half the requested one."""
     levels = [u for t, u in record.moves if start <= t <= end][-2:]
     step = abs(levels[1] - levels[0]) if len(levels) == 2 else 0.0
     if step > _REAL_STEP * swing.scale * swing.up:

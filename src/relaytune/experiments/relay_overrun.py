@@ -1,10 +1,10 @@
-"""When a half-cycle has run too long, because a load or a drift overpowers the relay's level."""
+"""Detects a half-cycle that runs too long because a disturbance overpowers the relay."""
 
 from relaytune.experiments.record import Record
 from relaytune.experiments.relay_reference import Reference
 
-# In lengths of the longest half-cycle so far. Shorter waits waste less plant time under a load;
-# longer ones are less likely to disturb a plant that is only slow.
+# These are in lengths of the longest half-cycle so far. Shorter waits save plant time under a
+# disturbance, and longer ones are less likely to cut off a plant that is only slow.
 _FIRST_WAIT = 3.0
 _FURTHER_WAIT = 1.5
 _LONGEST_WAIT = 8.0  # even for a PV that is still on its way
@@ -27,7 +27,7 @@ class OverrunWatch:
         self._allowed = elapsed + _FURTHER_WAIT * max(self.longest, elapsed / _FIRST_WAIT)
 
     def worth_waiting(self, elapsed: float, speed: float, remaining: float) -> bool:
-        """At this speed, will the PV cover what remains within as long again?"""
+        """Return whether the PV, at this speed, will arrive within `elapsed` again."""
         return speed * elapsed > remaining and elapsed < _LONGEST_WAIT * self.longest
 
     def cut_short(self) -> None:
@@ -41,7 +41,7 @@ class OverrunWatch:
 
 
 def pv_trend(record: Record, reference: Reference, since: float, deviation: float) -> float:
-    """How fast the PV has lately risen from the baseline to `deviation`, per second."""
+    """Return the recent rate of the PV's deviation from the baseline, per second."""
     samples = len(record.times) - record.index(since)
     level, when = record.mean(max(2, samples // _TREND_DIVISOR))
     return (deviation - level + reference.at(record, when)) / (record.now - when)

@@ -1,4 +1,4 @@
-"""What the relay compares: the smoothed PV with a reference, and the hysteresis about it."""
+"""The relay's input: the smoothed PV, its reference, and the hysteresis."""
 
 import math
 from dataclasses import dataclass
@@ -11,7 +11,7 @@ from relaytune.experiments.rest import Baseline
 # With a weaker ratio of the two levels than this, the reference moves towards the strong side,
 # so that the weak level can still bring the PV across it.
 _CENTRED_RATIO = 0.5
-_MAX_DRIFT = 0.05  # of the PV's room
+_MAX_DRIFT = 0.05  # of the margin to the PV's limit
 
 # Smoothing keeps noise from switching the relay, but it delays each switch. So the window is
 # bounded by the length of the first move, in samples, divided by these.
@@ -33,7 +33,7 @@ class Reference:
     offset: float
     sign: float  # of the plant's gain
     window: int  # samples in the PV's moving mean
-    follows_until: float = math.inf  # the baseline's drift is carried on no further than this
+    follows_until: float = math.inf  # the baseline's drift is extrapolated until this time
 
     @classmethod
     def after_first_move(cls, baseline: Baseline, first: Response, weak_ratio: float) -> Self:
@@ -45,27 +45,26 @@ class Reference:
         return cls(baseline, offset, first.sign, window)
 
     def deviation(self, record: Record) -> tuple[float, float]:
-        """The smoothed PV minus the baseline, and the time that it stands for."""
+        """Return the smoothed PV minus the baseline, and its mean time."""
         level, when = record.mean(self.window)
         return level - self.at(record, when), when
 
     def at(self, record: Record, time: float) -> float:
-        """The baseline's drift is a guess, so it may not lead the PV towards a limit."""
+        """The drift is only an estimate, so it is capped to keep the PV from its limits."""
         level, reach = self.baseline.level, _MAX_DRIFT * record.pv_margin(self.baseline.level)
         drift = self.baseline.at(min(time, self.follows_until)) - level
         return level + min(max(drift, -reach), reach)
 
     def error(self, deviation: float) -> float:
-        """The error as the relay's law takes it: positive where it calls for the high level."""
+        """Return the relay's error, which is positive where it calls for the high level."""
         return (self.offset - deviation) * self.sign
 
     def reverse(self) -> None:
-        """The gain has the other sign, so the strong level pushes the PV to the other side."""
         self.sign, self.offset = -self.sign, -self.offset
 
 
 def choose_hysteresis(record: Record, reference: Reference, first: Response) -> float:
-    """The user's hysteresis, or else one just clear of the smoothed PV's noise."""
+    """Return the user's hysteresis, or else one just above the smoothed PV's noise."""
     if record.plan.hysteresis is not None:
         return record.plan.hysteresis
     noise = first.noise * math.sqrt(min(1, reference.baseline.memory / reference.window))

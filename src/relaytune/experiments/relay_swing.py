@@ -1,4 +1,4 @@
-"""The relay's two levels: chosen from the first move, and kept within the room there is."""
+"""The relay's two levels, chosen from the first move and kept within the allowed range."""
 
 import math
 from dataclasses import dataclass
@@ -12,10 +12,10 @@ from relaytune.experiments.relay_reference import Reference
 # Below this ratio of the weak level to the strong one, the weak one is too slow to bring the PV
 # back to where it began, so the PV cycles about a level on the strong side.
 _ONE_SIDED = 0.25
-_BIAS_MARGIN = 0.15  # of the output's room: kept on each side of the bias, so a swing remains
+_BIAS_MARGIN = 0.15  # of the output's allowed range, kept free on each side of the bias
 
-# Shares of the room between the resting PV and its limit. A larger swing gives a better fit,
-# and a smaller one leaves more room for a load.
+# These are fractions of the margin to the PV's limit. A larger swing gives a better fit, and a
+# smaller one leaves more margin for a disturbance.
 _LARGE_SWING = 0.5
 _TARGET_SWING = 0.4
 _SMALL_SWING = 0.15
@@ -28,8 +28,8 @@ _HALF_CYCLES_TO_SHRINK = 2
 _HALF_CYCLES_TO_GROW = 3
 
 PEAK_OVER_GAIN = math.pi / 2  # a triangle's peak, per unit of amplitude over Ku
-_WORTH_PUSHING = 0.05  # of the output's room: a smaller reserve would hardly move the PV
-_PUSH = 2.0  # factor on the scale against a load: a few pushes reach the full amplitude
+_WORTH_PUSHING = 0.05  # of the output's allowed range. Less would hardly move the PV
+_PUSH = 2.0  # a factor on the scale against a disturbance
 
 
 @dataclass
@@ -39,18 +39,16 @@ class Swing:
     bias: float
     up: float
     down: float
-    scale: float  # at most 1, and less where the PV has little room
+    scale: float  # at most 1, and less if the PV is near a limit
     weak_ratio: float  # the weaker level's distance from the bias over the stronger's, at first
     share: float = 1.0  # of the full level: this half-cycle goes no further
     least: float = 0.0  # the scale shrinks no further
 
     @classmethod
     def after_first_move(cls, record: Record, first: Response, weak: float) -> Self:
-        """One level is the first move. The other is `weak` times as far, if there is room."""
-        margin_down, margin_up = record.output_margins()
-        strong, other_margin = (
-            (margin_up, margin_down) if first.step > 0 else (margin_down, margin_up)
-        )
+        """One level is the first move. The other is `weak` times as far, within the limits."""
+        down, up = record.output_margins()
+        strong, other_margin = (up, down) if first.step > 0 else (down, up)
         other = other_margin if record.plan.on_off else min(weak * strong, other_margin)
         up, down = (strong, other) if first.step > 0 else (other, strong)
         return cls(record.home, up, down, abs(first.step) / strong, other / strong)
@@ -65,7 +63,6 @@ class Swing:
         return self.weak_ratio < _ONE_SIDED
 
     def centre(self, record: Record, bias: float) -> None:
-        """Move the bias, and make the two levels equal and within the amplitude."""
         home, (margin_down, margin_up) = record.home, record.output_margins()
         margin = _BIAS_MARGIN * (margin_down + margin_up)
         self.bias = min(max(bias, home - margin_down + margin), home + margin_up - margin)
@@ -74,7 +71,7 @@ class Swing:
     def scale_to_pv_margin(
         self, record: Record, reference: Reference, switches: list[float]
     ) -> None:
-        """Shrink or grow the levels by how much of its room the PV used since the last switch."""
+        """Scale the levels by the fraction of its margin that the PV used in this half-cycle."""
         if record.plan.on_off:
             return
         pv = record.pvs[record.index(switches[-1]) :]
@@ -87,7 +84,7 @@ class Swing:
             self.scale = min(1.0, self.scale * _GROWTH)
 
     def keep_strong(self, record: Record, margin: float, ku: float) -> None:
-        """A swing beyond what the levels explain is the load's, and weaker ones would add to it."""
+        """Set a floor on the levels, since weaker ones would increase a disturbance's swing."""
         self.least = _SMALL_SWING * margin * ku / (PEAK_OVER_GAIN * record.plan.amplitude)
 
     def can_push_harder(self, record: Record, high: bool) -> bool:

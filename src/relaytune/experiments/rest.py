@@ -1,4 +1,4 @@
-"""Watch the loop with the output still: its level, its noise, and whether it is at rest."""
+"""Measures the PV's level, drift and noise with the output held still."""
 
 import math
 from dataclasses import dataclass
@@ -40,14 +40,14 @@ class Baseline:
 
     @property
     def start(self) -> float:
-        """Where the test begins: `time` is the middle of the baseline's samples."""
+        """The start of the baseline's samples, of which `time` is the middle."""
         return self.time - self.count * self.sample_time / 2
 
     def at(self, time: float) -> float:
         return self.level + self.slope * (time - self.time)
 
     def error_of_mean(self, count: int, noise: float) -> float:
-        """The standard error of the distance from this baseline to a mean of `count` samples."""
+        """Return the standard error of a mean of `count` samples minus this baseline."""
         return noise * math.sqrt(min(1, self.memory / count) + min(1, self.memory / self.count))
 
 
@@ -78,7 +78,7 @@ def wait_for_rest(record: Record, windows: int = 3) -> Experiment[Baseline]:
 
 
 def _ripple(pvs: list[float]) -> float | None:
-    """The period, in samples, of a cycle that makes up most of what the PV does at rest."""
+    """Return the period, in samples, of a cycle that dominates the PV at rest."""
     count = np.arange(len(pvs))
     rest = pvs - np.polyval(np.polyfit(count, pvs, 1), count)
     power = abs(np.fft.rfft(rest, _PADDING * len(pvs))) ** 2

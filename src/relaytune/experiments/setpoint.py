@@ -10,7 +10,7 @@ from relaytune.experiments.record import Experiment, Measurement, Record
 from relaytune.experiments.rest import Baseline
 from relaytune.experiments.setpoint_relay import OUTPUT_SMOOTHING, SetpointRelay
 
-# A loop that is already moving is watched until its own swing is known.
+# A loop that is already oscillating is watched until its amplitude is known.
 _RESTLESS = 0.3  # amplitudes, from the output's lowest to its highest
 _LONGEST_LOOK = 300  # samples: about three cycles, as usually sampled
 _SMOOTHING = 8  # samples
@@ -48,7 +48,7 @@ def setpoint_test(record: Record, baseline: Baseline) -> Experiment[Measurement]
 
 
 def _own_swing(record: Record) -> Experiment[float]:
-    """How far the output goes from its mean by itself, as the relay will see it."""
+    """Measure the output's amplitude before the test moves the setpoint."""
     while True:
         smooth = _means(record.outputs, _SMOOTHING)
         swing, middle = float(np.ptp(smooth)), float(smooth.max() + smooth.min()) / 2
@@ -66,7 +66,7 @@ def _means(values: list[float], count: int) -> Reals:
 
 
 def _half_period(model: Model, kc: float) -> float:
-    """At the design's frequency, which is lower still where noise holds the gain down."""
+    """Return the half-period at the design frequency, which a noise cap can lower."""
     w = 2 * math.pi / model.time_scale * np.geomspace(1, 1 / _SLOWEST, 60)
     in_phase = model.phase(w) >= math.radians(_DESIGN_PHASE)
     if model.runaway or model.resonance or not in_phase.any():

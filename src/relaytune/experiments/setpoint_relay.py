@@ -1,4 +1,4 @@
-"""A relay on the setpoint, whose moves are sized by what the controller makes of them."""
+"""A relay on the setpoint, whose moves are sized by the output's response."""
 
 import math
 import statistics
@@ -8,32 +8,32 @@ from itertools import pairwise
 from relaytune.experiments.record import Experiment, FitAnswer, Reach, Record
 from relaytune.experiments.rest import Baseline
 
-# The first move starts at this share of the setpoint's room, or less where the controller's gain
-# calls for it, and doubles. So a gain that is far from what the config says does no harm.
+# The first move starts at this fraction of the setpoint's allowed range, or less for a high kc, and
+# doubles. So a kc that is far from the configured one does no harm.
 _FIRST_SHARE = 1 / 16
-_ENOUGH_AT_FIRST = 0.22  # of the output's room: the next doubling and the reversal would fill it
+_ENOUGH_AT_FIRST = 0.22  # of the output's range: doubling and reversing would then fill it
 _PAUSE = 0.35  # of the time so far, before each doubling: an integral is slow to show
-_SCANS_TO_SHOW = 3.0  # and as many samples, for the output to answer a move of the setpoint
+_SCANS_TO_SHOW = 3.0  # scans or samples, for the output to respond to the setpoint
 
-_AIM = 0.85  # of the output's room, which leaves some for its noise
+_AIM = 0.85  # of the output's allowed range, which leaves a margin for noise
 _TO_A_LIMIT = 0.7  # of the way to a limit of the output, or of the PV
 _MAX_GROWTH = 1.5  # of the size, from one move to the next
-_LEAST_SIZE = 0.25  # of the first move: a load on the output must not shrink the moves to nothing
+_LEAST_SIZE = 0.25  # of the first move, so that a disturbance cannot shrink the moves to 0
 _REMEMBERED = 4  # half-cycles, for the size and for the output's mean
-_EASING = 0.6  # of the size, when the output passes its room in mid-move
+_EASING = 0.6  # a factor on the size, if the output leaves its range during a move
 
 _PV_SMOOTHING, OUTPUT_SMOOTHING = 5, 2  # samples
 _HYSTERESIS = 4.0  # σ of the PV's noise
 _HYSTERESIS_SHARES = (0.02, 0.25)  # of the size: at least, and at most
-_UNEQUAL = 0.25  # of the last half-cycle, at the least, though a load has carried the PV across
-_OVERDUE = 4.0  # usual half-cycles: then a load is holding the PV on one side
+_UNEQUAL = 0.25  # the shortest half-cycle, as a fraction of the last one
+_OVERDUE = 4.0  # usual half-cycles, after which a disturbance is holding the PV on one side
 
 # Once there is a model: the least length of each half-cycle in turn, in half-periods at the
 # design's frequency. Unequal ones show the plant at more frequencies than the relay's own.
 _DWELLS = (0.4, 0.7, 0.3, 1.2, 1.0, 0.4, 1.8, 1.4)
 _PATIENCE = 2.5  # such half-periods: waiting longer for the PV to cross would show little more
 _LONGEST_DWELL = 0.6  # of the test so far, in case the model is too slow
-_SHORTEST_DWELL = 2.0  # times the wait for the output's answer, in case it is too fast
+_SHORTEST_DWELL = 2.0  # times the wait for the output's response, in case it is too fast
 
 
 class SetpointRelay:
@@ -67,16 +67,16 @@ class SetpointRelay:
         self._natural = self._natural or self._usual
         if answer.model and answer.sure_of_sign and math.isfinite(answer.cost):
             self._sign, self._half_period = answer.model.sign, half_period
-        if not answer.valid and answer.disturbed:  # a model of the upset is often far too fast
+        if not answer.valid and answer.disturbed:  # such a model is often far too fast
             self._half_period = max(self._half_period, self._natural)
         self._disturbed |= answer.disturbed
         self._push = answer.push if self._disturbed else math.inf
 
     def first_move(self) -> Experiment[None]:
-        """Grows until the output has moved enough, and is held until the PV has answered."""
+        """Double the move until the output has moved enough, and hold it until the PV follows."""
         record = self._record
         self._send()
-        record.set(unanswered_since=record.now, noise=self._noise)
+        record.set(no_response_since=record.now, noise=self._noise)
         while True:
             yield from record.sample()
             self._observe()
@@ -91,7 +91,7 @@ class SetpointRelay:
         since = record.outputs[record.index(self._starts[0]) :]
         self._sign = math.copysign(1.0, statistics.fmean(since) - self._mean) * self._direction
         self._least = _LEAST_SIZE * self._size
-        record.set(unanswered_since=None)
+        record.set(no_response_since=None)
 
     def update(self) -> None:
         self._observe()
@@ -104,7 +104,7 @@ class SetpointRelay:
             self._send()
 
     def come_home(self) -> Experiment[None]:
-        """A slave is left to settle, so that its master does not take over in mid-swing."""
+        """Wait for a slave to settle, so that its master does not resume during a swing."""
         record = self._record
         record.set(setpoint=self._loop.setpoint, phase="returning to the setpoint", ends_at=None)
         start = off_at = record.now
@@ -125,7 +125,7 @@ class SetpointRelay:
         length, so_far = self._record.now - self._starts[-1], self._starts[-1] - self._starts[0]
         half_period = self._half_period or self._natural * self._disturbed
         dwell = min(_DWELLS[self.moves % len(_DWELLS)] * half_period, _LONGEST_DWELL * so_far)
-        if self._disturbed:  # a setpoint that waited for the PV would follow the upset
+        if self._disturbed:  # switching on the PV would correlate the setpoint with the disturbance
             return length >= max(dwell, _SHORTEST_DWELL * self._wait)
         patience = max(_PATIENCE * half_period, self._natural) if half_period else self._overdue
         last = self._starts[-1] - self._starts[max(-2, -self.moves)]
@@ -133,12 +133,12 @@ class SetpointRelay:
 
     @property
     def _usual(self) -> float:
-        """The length of a half-cycle."""
+        """The median length of a half-cycle."""
         return statistics.median(b - a for a, b in pairwise([*self._starts, self._record.now]))
 
     @property
     def _margin(self) -> float:
-        """How far our moves may take the output, beyond its own swing."""
+        """How far the test may move the output, beyond the loop's own oscillation."""
         plan = self._record.plan
         near = min(abs(limit - self._mean) for limit in plan.output_limits) - self._own_swing
         return max(min(plan.amplitude, _TO_A_LIMIT * near), _FIRST_SHARE * plan.amplitude)
@@ -157,13 +157,12 @@ class SetpointRelay:
 
     def _send(self, share: float = 1.0) -> None:
         (low, high), centre = self._loop.limits, self._loop.setpoint
-        self._record.set(
-            setpoint=min(max(centre + self._direction * share * self._size, low), high)
-        )
+        setpoint = centre + self._direction * share * self._size
+        self._record.set(setpoint=min(max(setpoint, low), high))
         self._changed_at = self._record.now
 
     def _observe(self) -> None:
-        """Eases off in mid-move if the setpoint is pushing the output past its room."""
+        """Reduce the move at once if it pushes the output out of its allowed range."""
         record = self._record
         away = statistics.fmean(record.outputs[-OUTPUT_SMOOTHING:]) - self._mean
         swing = abs(away) - self._own_swing
@@ -187,7 +186,7 @@ class SetpointRelay:
         self._sizes.append(self._size * (1.0 if self._eased_at else min(factor, 1e3)))
         self._swings.append(swing)
         self._size = max(min(*self._sizes, _MAX_GROWTH * self._size, self._largest), self._least)
-        if math.isfinite(self._push):  # then the output's own swing says little of ours
+        if math.isfinite(self._push):  # the output's swing is then mostly the disturbance's
             size = min(_AIM * self._margin / self._push, self._largest, _MAX_GROWTH**3 * last)
             self._size = max(self._size, min(size, last * pv_margin / (self._pv_swing or 1e-300)))
         if self.moves > _REMEMBERED:

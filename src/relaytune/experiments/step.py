@@ -5,13 +5,13 @@ import numpy as np
 from relaytune.control.model import Model, decay_time
 from relaytune.errors import Aborted
 from relaytune.experiments.probe import first_step, probe
-from relaytune.experiments.record import Experiment, FitAnswer, FitQuestion, Measurement, Record
+from relaytune.experiments.record import Experiment, FitQuestion, Measurement, Record
 from relaytune.experiments.rest import Baseline
 from relaytune.formatting import number
 
 _SETTLED = 4.0  # lags: 98 % of the way
 _RAMP = 10.0  # dead times and lags of straight ramp that show an integrator
-_DOUBTFUL_WAIT = 3  # times the time needed: a fit that is still in doubt then will stay so
+_REFUSED_WAIT = 3  # times the time needed. A fit that is still refused then will stay so
 _NEAR_LIMIT = 0.7  # of the way to the PV's limit: the rest is for what the dead time still brings
 _LIMIT_SAMPLES = 3  # averaged for that check, so that noise does not end the step
 _ROUNDING = 1e-9  # output units: a step exactly to a limit is allowed
@@ -44,9 +44,9 @@ def step_test(record: Record, baseline: Baseline) -> Experiment[Measurement]:
         if moved / (limit - baseline.level) > _NEAR_LIMIT:
             record.warnings.append("The step was cut short, because the PV neared its limit.")
             break
-        if isinstance(answer := record.take_answer(), FitAnswer):
+        if answer := record.take_answer():
             needed = _time_needed(answer.model, plan.sample_time) if answer.model else np.inf
-            if elapsed >= needed and (answer.valid or elapsed >= _DOUBTFUL_WAIT * needed):
+            if elapsed >= needed and (answer.valid or elapsed >= _REFUSED_WAIT * needed):
                 break
             next_fit = min(max(needed, _MIN_GROWTH * elapsed), _MAX_GROWTH * elapsed)
             fits += 1

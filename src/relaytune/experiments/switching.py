@@ -1,4 +1,4 @@
-"""The relay on a real plant: the law of `relay_law`, joined to the pieces that adapt it."""
+"""The relay of `relay_law`, with the parts that adapt it to a real plant."""
 
 import math
 from collections.abc import Sequence
@@ -17,8 +17,8 @@ from relaytune.tuning.known_plant import Oscillation
 # In hystereses: how far behind the PV the reference is put after an overrun. One would leave the
 # PV on the edge of the band, and two leave it clearly outside.
 _REFERENCE_BEHIND = 2
-_FAR = 0.25  # of the PV's room
-_TO_TURN = 3.0  # times the wait for the PV's first answer, which held a whole dead time
+_FAR = 0.25  # of the margin to the PV's limit
+_TO_TURN = 3.0  # times the delay of the PV's first response, which includes the dead time
 _SLOW = 2.0  # times the longest half-cycle so far
 
 
@@ -34,10 +34,10 @@ class Relay:
         shares: Sequence[float] = (1.0,),
         brakes: bool = False,
     ) -> None:
-        """`weak` is the second level's distance from the bias, as a share of the first's.
+        """`weak` is the second level's distance from the bias, as a fraction of the first's.
 
-        `shares` scale the half-cycles in turn, the first move being the first. A relay that
-        `brakes` ends a large swing sooner, so its cycles are no measure of the plant.
+        `shares` scale the half-cycles in turn, starting with the first move. A relay that `brakes`
+        ends a large swing early, so its cycles do not measure Ku and Pu.
         """
         self.shares = shares
         self.record, self.baseline = record, baseline
@@ -58,12 +58,12 @@ class Relay:
 
     @property
     def direction(self) -> float:
-        """The way that the present level pushes the PV."""
+        """The sign of the present level's effect on the PV."""
         return self.reference.sign if self.high else -self.reference.sign
 
     @property
     def losing(self) -> bool:
-        """The PV is far out, and still going, though this level has had time to turn it."""
+        """The PV is far out and still moving away, though this level has had time to turn it."""
         record, deviation = self.record, self.reference.deviation(self.record)[0]
         if self.law.delay_share:  # Kim's delay carries the PV on for longer, by design
             return False
@@ -79,7 +79,7 @@ class Relay:
         return self.swing.levels.output(self.high)
 
     def update(self) -> bool:
-        """True if the relay has just switched."""
+        """Return True if the relay has just switched."""
         record, law = self.record, self.law
         deviation, when = self.reference.deviation(record)
         self.brake.observe(deviation, self.direction)
@@ -88,9 +88,8 @@ class Relay:
         if law.due is None and self.swing.share < 1 and self._too_weak(elapsed, deviation):
             self.swing.share = 1.0
             record.set(output=self.output)
-        pushes = (
-            law.due is None and record.may_move and self.swing.can_push_harder(record, law.high)
-        )
+        may_push = law.due is None and record.may_move
+        pushes = may_push and self.swing.can_push_harder(record, law.high)
         if pushes and self.losing:
             self.swing.push_harder(record, law.high)
             record.set(output=self.output)
@@ -114,15 +113,12 @@ class Relay:
         return True
 
     def relearn(self, answer: FitAnswer) -> None:
-        """An inverse response or a load can fool the first move. A fit knows the sign better.
-
-        It knows the pace too, and takes back a reference that followed the PV far out.
-        """
+        """Take the sign and time scale from a fit, since the first move can be misleading."""
         model = answer.model
         if model is None or not answer.sure_of_sign:
             return
         reverses = model.sign != self.reference.sign
-        # One doubtful fit does not overturn an earlier one: the wrong sign lets the PV run away.
+        # One refused fit does not overturn an earlier one, as the wrong sign would lose the PV.
         overruled = reverses and self._confirmed and not answer.valid and not self._contradicted
         self._contradicted = bool(overruled)
         if overruled:
@@ -140,23 +136,23 @@ class Relay:
             self.swing.keep_strong(self.record, self._margin, model.ultimate.ku)
 
     def oscillation(self, cycles: int = 1, back: int = 0) -> Oscillation | None:
-        """The mean of the last whole cycles, or of those that ended `back` half-cycles ago."""
+        """Average the last whole cycles, or those that ended `back` half-cycles ago."""
         switches = self.switches[: len(self.switches) - back]
         return measure_cycles(self.record, self.baseline, self.swing, switches, cycles)
 
     def _too_weak(self, elapsed: float, deviation: float) -> bool:
-        """A reduced level is given up if the PV is slow to come back, or has gone far."""
+        """A reduced level is too weak if the PV is slow to return, or has gone far."""
         record = self.record
         if elapsed > max(self.overruns.longest, self._time_to_turn) and record.may_move:
             trend = pv_trend(record, self.reference, self.switches[-1], deviation)
-            if self.direction * trend < 0:  # it has not even turned, as in a runaway
+            if self.direction * trend < 0:  # it has not even turned, as on an unstable plant
                 return True
         far = abs(deviation) > _FAR * self._margin
         slow = elapsed > _SLOW * self.overruns.longest
         return (slow or (far and elapsed > self.overruns.longest / 2)) and record.may_move
 
     def _handle_overrun(self, elapsed: float, deviation: float) -> None:
-        """Push harder. Failing that, wait for a PV on its way, or bring the reference to it."""
+        """Raise the level. Failing that, wait for an approaching PV, or move the reference."""
         record, law, reference = self.record, self.law, self.reference
         self.overruns.wait_longer(elapsed)
         if self.swing.can_push_harder(record, law.high):

@@ -15,10 +15,10 @@ _ROUNDING_BAND = 1.1  # steps of a coarse sensor, if that is more: it may flicke
 _PATIENCE = 15.0  # time scales for one stage
 _SHORTEST_SCALE = 20  # samples
 _CLOSING = 5  # samples in closed loop before the step
-_STEP = 0.25  # of the PV's room, at the most
-_KICK = 0.7  # of the output's room: the most that a derivative on the error may take for a scan
+_STEP = 0.25  # the largest step, as a fraction of the margin to the PV's limit
+_KICK = 0.7  # of the output's margin: the most that a derivative kick may use
 _LOAD = 1 / 3  # amplitudes
-ECHO = 0.12  # of the step: about what an echo gives that lifts a peak of 1.6 to 2
+ECHO = 0.12  # of the step. A late response, as from a recycle, of this size raises Ms from 1.6 to 2
 
 
 @dataclass(frozen=True)
@@ -34,7 +34,7 @@ class Trial:
     steps_load: bool = False
     time_scale: float = 0.0
     gain: float = math.inf  # the plant's steady gain, if known
-    look: float = 0.0  # seconds for which the step is held, at the least, to see a late echo
+    look: float = 0.0  # the least time in seconds to hold the step, to detect a late response
 
 
 def verify_test(record: Record, baseline: Baseline, trial: Trial) -> Experiment[Measurement]:
@@ -59,7 +59,7 @@ def verify_test(record: Record, baseline: Baseline, trial: Trial) -> Experiment[
     settled, holds_on = record.now, loop.settled and record.now < step + trial.look
     stirred = holds_on and (yield from loop.hold_on(step + trial.look))
     back = yield from loop.stage(phase="setpoint back", setpoint=level)
-    if stirred:  # an echo comes again after the step back, and an upset does not
+    if stirred:  # a late response repeats after the step back, and a disturbance does not
         yield from loop.hold_on(back + trial.look)
     load = None
     if trial.steps_load:
@@ -76,16 +76,14 @@ def verify_test(record: Record, baseline: Baseline, trial: Trial) -> Experiment[
 class _ClosedLoop:
     def __init__(self, record: Record, baseline: Baseline, trial: Trial, sign: float) -> None:
         self._record, self._noise = record, baseline.noise
-        self._own = (
-            None if trial.by_device else RunningPid(trial.pid, sign, record.home, trial.scan)
-        )
+        self._own: RunningPid | None = None
+        if not trial.by_device:
+            self._own = RunningPid(trial.pid, sign, record.home, trial.scan)
         ti = trial.pid.ti if math.isfinite(trial.pid.ti) else 0.0
         self._scale = max(ti, trial.time_scale, _SHORTEST_SCALE * record.plan.sample_time)
-        # Neither the output's first jump nor its final change should use over half its room.
-        push = first_step(record) / 2
-        size = min(
-            abs(push) * min(1 / trial.pid.kc, trial.gain), _STEP * record.pv_margin(baseline.level)
-        )
+        # Neither the output's first jump nor its final change should use over half its range.
+        push, pv_margin = first_step(record) / 2, record.pv_margin(baseline.level)
+        size = min(abs(push) * min(1 / trial.pid.kc, trial.gain), _STEP * pv_margin)
         if kick := trial.scan.derivative_weight * trial.pid.derivative_jump(trial.scan):
             low, high = record.plan.output_limits
             margin = min(record.home - low, high - record.home)
@@ -95,15 +93,15 @@ class _ClosedLoop:
         self._furthest = 0.0  # the largest error outside the band
 
     def stage(self, **changes: object) -> Experiment[float]:
-        """Make a change and let the loop settle. Returns when it was made."""
+        """Make a change and let the loop settle. Return the time of the change."""
         self._record.set(**changes)
         start = self._record.now
         yield from self.run(_PATIENCE * self._scale, until_settled=True)
         return start
 
     def hold_on(self, until: float) -> Experiment[bool]:
-        """True if the PV left its setpoint by enough for an echo. It has then settled again."""
-        self._record.set(phase="watching for a late echo", ends_at=until)
+        """Hold the setpoint. Return True if a late response came, once it has settled."""
+        self._record.set(phase="watching for a late response", ends_at=until)
         self._furthest = 0.0
         yield from self.run(until - self._record.now, until_settled=False)
         self._record.set(ends_at=None)

@@ -1,7 +1,7 @@
-"""Changing the settings of a running controller: when its error is small, and watching the output.
+"""Changes a running controller's settings while its error is small, and watches the output.
 
-Many blocks multiply the error, the PV or their stored integral by the new value at once. So each
-setting first goes a little of the way, and the output shows what the whole way would do.
+Many blocks multiply the error, the PV or their stored integral by a new value at once. So each
+setting first changes a little, and the output's bump predicts that of the whole change.
 """
 
 import math
@@ -17,26 +17,26 @@ from relaytune.safety.held_loop import HeldLoop
 from relaytune.safety.monitors.in_auto import on_a_limit
 from relaytune.safety.states import State
 
-# In samples.
+# These are in samples.
 _BEFORE = 8  # that show how the output moves by itself
-_PATIENCE = 300  # for a small error, which a cycle passes through several times; or for a watch
-_WHEN_UNDOING = 3  # in place of both: the loop may be in trouble
+_PATIENCE = 300  # the longest wait for a small error, and the longest watch
+_WHEN_UNDOING = 3  # replaces both during an undo, when the loop may be in trouble
 _AFTER = 2.0  # scans in which a bump shows
 
-# Trial changes, as shares of a setting's value.
-_LAST_PROBE = 0.15  # no loop with a margin is lost by it
+# These size the trial changes, as fractions of a setting's value.
+_LAST_PROBE = 0.15  # too small to destabilise a loop with a normal margin
 _PROBE_GROWTH = 4.0  # a bump that was too small to see is then still harmless
 _UNUSUAL = 2.5  # times the output's largest step before: noise seldom does that
-# In amplitudes.
+# These are in amplitudes.
 _SMALL = 0.1  # a bump that nobody would notice
 _WORST_PROBE = 0.5  # the bump of the first trial change, on the worst kind of block
-_SWING = 1.0  # beyond the output's own range: a load does that one way, but not both
+_SWING = 1.0  # beyond the output's own range. A disturbance does that only one way
 
 _ON_A_LIMIT = 0.25  # of a watch: noise may touch a limit now and then
 
 
 class RunningLoop:
-    """An undo must not be held up, so it makes no trial changes, and only warns of a bump."""
+    """An undo must not be delayed, so it makes no trial changes and only warns of a bump."""
 
     def __init__(self, loop: HeldLoop, write: Callable[[str, float], Awaitable[None]]) -> None:
         self._loop, self._write, self._config = loop, write, loop.config
@@ -46,7 +46,7 @@ class RunningLoop:
         self._sides: set[bool] = set()  # on which the output has left its calm range
 
     async def change(self, values: Values, watch_for: float) -> None:
-        """In the order of `values`. The loop is then watched for so many seconds."""
+        """Write in the order of `values`, and then watch the loop for `watch_for` seconds."""
         changes = {name: x for name, x in values.items() if x != self._loop.values[name]}
         if not changes:
             return
@@ -61,8 +61,8 @@ class RunningLoop:
         watched = await self._outputs(min(math.ceil(samples), _PATIENCE))
         if not self._undoing and self._is_held_up(watched) and not self._is_held_up(outputs):
             raise Unfit(
-                "the output went to a limit while the loop was watched on them, and there a swing "
-                "would not show. Let the loop come to rest, and use `relaytune apply`."
+                "the output went to a limit while the new settings were being watched, which "
+                "would hide an oscillation. Let the loop come to rest, and use `relaytune apply`."
             )
 
     def _is_held_up(self, outputs: list[float]) -> bool:
@@ -85,7 +85,7 @@ class RunningLoop:
                 self._loop.warnings.append(f"The output {jumped}.")
 
     def _probes(self, name: str, old: float, new: float) -> Iterator[float]:
-        """The first is harmless whether the value multiplies the whole output or the whole PV."""
+        """Yield trial values. The first is harmless even if it scales the whole output or PV."""
         if self._undoing or old * new <= 0:
             return
         values, at = self._loop.values, old
@@ -101,14 +101,13 @@ class RunningLoop:
             share *= _PROBE_GROWTH
 
     async def _bump_from(self, name: str, value: float) -> float:
-        """The output's jump, or 0 if the loop's own movement explains it."""
+        """Write, and return the output's jump, or 0 if the loop's own movement explains it."""
         config = self._config
         await self._wait_for_a_small_error({name: value})
         before = self._loop.values["output"]
         await self._write(name, value)
-        after = await self._outputs(
-            math.ceil(_AFTER * config.scan.period / config.loop.sample_time)
-        )
+        samples = math.ceil(_AFTER * config.scan.period / config.loop.sample_time)
+        after = await self._outputs(samples)
         jump, livelier = _largest_step([before, *after]), max(1.0, self._jump_gain() / self._gain)
         return jump if jump > _UNUSUAL * self._usual * livelier + _SMALL * self._amplitude else 0.0
 
@@ -119,7 +118,7 @@ class RunningLoop:
         more = abs((new.kc if new else 0.0) - (old.kc if old else 0.0))
         for waited in range(patience + 1):
             error = abs(loop.values["setpoint"] - loop.values["pv"])
-            # A noisy error may be small only now and then, so the bound widens as we wait.
+            # A noisy error may seldom be small, so the bound widens during the wait.
             if more * error <= self._amplitude * max(_SMALL, waited / patience):
                 return
             await self._outputs(1)
@@ -134,7 +133,7 @@ class RunningLoop:
         return pid.jump_gain(self._config.scan) if pid else math.inf
 
     async def _outputs(self, samples: int) -> list[float]:
-        """The present one, and so many more."""
+        """Return the present output, and that of so many more samples."""
         loop, outputs = self._loop, [self._loop.values["output"]]
         while len(outputs) <= samples:
             await loop.pause(self._config.loop.sample_time)
@@ -151,8 +150,8 @@ class RunningLoop:
         if len(self._sides) == 2:
             raise Unfit(
                 "once they were in, the output swung further than `experiment.amplitude` both "
-                "ways. The controller may mean them otherwise than `[controller]` says: check "
-                "each unit there, the derivative's too."
+                "ways. The controller's form or units may differ from `[controller]`: check each "
+                "unit there, including the derivative's."
             )
 
 

@@ -1,4 +1,4 @@
-"""The moves of a cascade: open a slave, close it for its master's test, and let it settle."""
+"""The steps of a cascade test: open a slave, close it for its master's test, let it settle."""
 
 import statistics
 from collections import deque
@@ -17,12 +17,12 @@ from relaytune.safety.held_loop import HeldLoop
 from relaytune.safety.states import Alarm, Event
 
 _TRACKED_WITHIN = 3.0  # jitters of the slave's PV, which the two loops read at different times
-_NEAR = 0.5  # of the master's amplitude: a slave that is closed on such an error makes no bump
+_NEAR = 0.5  # of the master's amplitude. Closing a slave on a smaller error makes no bump
 _WOUND_UP, _IN_A_ROW = 1.25, 3  # amplitudes, for so many samples
-_RESTS = 0.15  # of a master's `setpoint_amplitude`: a larger error would pass for its answer
+_RESTS = 0.15  # of a master's `setpoint_amplitude`. More would look like a response
 _AT_REST, _LONGEST_REST = 32, 1000  # samples
 _SETTLING = 3.0  # periods of a slave
-_LAST_SAMPLES = 16  # whose mean output holds it
+_LAST_SAMPLES = 16  # their mean is the slave's holding output
 _MARGIN_USED = 0.8  # of the way to a limit of the slave's output or PV
 _OVERSHOOT = 2.0  # the slave's PV, after a full reversal, in half-swings of its setpoint
 _LEAST_MOVE = 0.1  # of the master's amplitude
@@ -35,7 +35,7 @@ def wiring(master: HeldLoop, slave: HeldLoop) -> Wiring:
 
 
 def check_can_close(master: HeldLoop, slave: HeldLoop) -> None:
-    """A slave that was not following its master would jump to that one's output."""
+    """Closing a slave that was not following its master would bump its setpoint."""
     output, pv, unit = master.ownership.output.found, slave.values["pv"], slave.config.pv.unit
     wired = Wiring.seen(master.config, output, slave.config, pv)
     wired = Wiring() if unit == master.config.output.unit else wired  # the other may fit by chance
@@ -51,7 +51,7 @@ def check_can_close(master: HeldLoop, slave: HeldLoop) -> None:
 
 
 def let_track(master: HeldLoop, slaves: list[LoopWorker]) -> None:
-    """While a slave is open, its master's output may go with that slave's setpoint or PV."""
+    """Allow a master's output to track the setpoint or PV of a slave that is open."""
 
     def is_at(slave: HeldLoop, output: float) -> bool:
         if "setpoint" not in slave.values or "mode" not in slave.ownership.sent:
@@ -67,7 +67,7 @@ def let_track(master: HeldLoop, slaves: list[LoopWorker]) -> None:
 
 
 def watch_for_wind_up(master: LoopWorker, slaves: list[LoopWorker]) -> None:
-    """A master that stays in auto runs on over an open slave, which must then be closed on it."""
+    """A master in auto winds up while its slave is open, which would bump the slave later."""
     loop, beyond = master.loop, deque[bool](maxlen=_IN_A_ROW)
 
     def gap(slave: HeldLoop) -> float:
@@ -103,7 +103,7 @@ async def close_slave(worker: LoopWorker, model: Model | None) -> None:
 
 
 async def resume_master(worker: LoopWorker) -> None:
-    """Its slaves are closed, so its output is its own again. In auto, it first comes to rest."""
+    """Take back the master's output once its slaves are closed. In auto, wait for rest."""
     loop = worker.loop
     if loop.stays_in_auto and (reach := loop.config.experiment.setpoint_amplitude):
         errors = deque[float](maxlen=_AT_REST)
@@ -111,10 +111,8 @@ async def resume_master(worker: LoopWorker) -> None:
             await worker.wait_a_sample()
             errors.append(loop.values["pv"] - loop.values["setpoint"])
             halves = list(errors)[: _AT_REST // 2], list(errors)[_AT_REST // 2 :]
-            if (
-                len(errors) == _AT_REST
-                and max(abs(statistics.fmean(x)) for x in halves) < _RESTS * reach
-            ):
+            full = len(errors) == _AT_REST
+            if full and max(abs(statistics.fmean(x)) for x in halves) < _RESTS * reach:
                 break
             await loop.pause(loop.config.loop.sample_time)
     if loop.ownership.follows_a_slave:
@@ -123,7 +121,7 @@ async def resume_master(worker: LoopWorker) -> None:
 
 
 async def settle(worker: LoopWorker, model: Model | None) -> list[float]:
-    """Returns the slave's outputs meanwhile."""
+    """Wait for the slave to settle, and return its outputs during the wait."""
     loop, outputs = worker.loop, list[float]()
     end = now() + (_SETTLING * loop.config.scan.time_scale(model) if model else 0.0)
     while now() < end or len(outputs) < _LAST_SAMPLES:
@@ -134,7 +132,7 @@ async def settle(worker: LoopWorker, model: Model | None) -> list[float]:
 
 
 async def note_where_it_rests(worker: LoopWorker, model: Model | None) -> None:
-    """Loads have moved on since it was found, so its old output would now be a bump."""
+    """Record the holding output, since the original one could now be a bump."""
     loop, outputs = worker.loop, await settle(worker, model)
     if loop.ownership.found["mode"] == _closed_mode(loop) and not loop.stays_in_auto:
         low, high = loop.config.output.bounds
@@ -143,7 +141,7 @@ async def note_where_it_rests(worker: LoopWorker, model: Model | None) -> None:
 
 
 def bearable_amplitude(master: HeldLoop, slave: HeldLoop, model: Model | None) -> float:
-    """The master's largest move, each way, that keeps the slave's output and PV in their room."""
+    """Return the master's largest move that keeps the slave's output and PV within limits."""
     config, values = slave.config, slave.values
     pid, scan = config.form.from_device(values), config.scan_with(values)
     push = 2 * pid.kc * scan.setpoint_weight if pid else 0.0

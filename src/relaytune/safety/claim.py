@@ -1,33 +1,33 @@
-"""Which readings of one point can be of our making."""
+"""Decides which readings of one point can result from relaytune's own writes."""
 
 import math
 
 from relaytune.config.loop import Config
 from relaytune.safety.states import Owner
 
-# Shares of the output's span.
+# These are fractions of the output's span.
 _EXACT = 0.002  # a register's rounding
 _MEASURED = 0.01  # the noise of an analogue read-back
 _OFFSET = 0.02  # how far such a read-back may lie from what was written
 _DIGITS = 1e-4  # a read-back that differs by more is not a copy of what was written
-_AMPLITUDES = 20  # with a small amplitude, the first two shrink: they count this many as the span
+_AMPLITUDES = 20  # the first two use this many amplitudes as the span, if that is less
 SETPOINT_ROUNDING = 0.005  # of its own span: a device may keep it to fewer digits than it takes
 _FLOAT32 = 1e-5  # of any other value
 _FIRST_READINGS = 5  # these show whether the output's read-back is noisy
 
 
 class Claim:
-    """The mode, or a setting: it is ours while it shows a value that we saw or sent."""
+    """The mode or a setting. It is ours while it shows a value that we saw or sent."""
 
     def __init__(self, found: float) -> None:
         self.found = self.wanted = self.seen = self.target = found
         self.owner = Owner.OURS
         self.unconfirmed: list[tuple[float, float]] = []  # when each write went, and its value
         self.possible: list[tuple[float, float]] = []  # ranges that the device may jump to
-        self.refused: float | None = None  # a device can say no, and do it all the same
+        self.refused: float | None = None  # a device can refuse a write and still apply it
         self.unknown = False  # the next reading is ours, whatever it is
         self.dirty = False  # it must be written again, even if it reads right
-        self.answered = False  # the device has acknowledged our last write
+        self.is_acknowledged = False  # the device has acknowledged our last write
         self._earlier_target = found
 
     def tolerance(self, value: float) -> float:
@@ -37,17 +37,17 @@ class Claim:
         return abs(reading - value) <= self.tolerance(value)
 
     def holds(self, reading: float, value: float) -> bool:
-        """It reads `value`, and no other write is on its way."""
+        """Return whether it reads `value`, with no other write pending."""
         return self.matches(reading, value) and self.target == value and not self.dirty
 
     def sent(self, value: float, time: float) -> None:
         self._earlier_target, self.target, self.dirty = self.target, value, False
         self.unconfirmed.append((time, value))
-        self.answered = False
+        self.is_acknowledged = False
 
     def acknowledged(self, time: float) -> None:
-        """A slow write has its time to show from when it was answered."""
-        self.answered = True
+        """A slow write's time to take effect counts from its acknowledgement."""
+        self.is_acknowledged = True
         if self.unconfirmed:  # a command of several steps may have shown already
             self.unconfirmed[-1] = time, self.target
 
@@ -60,7 +60,7 @@ class Claim:
         self.unknown = False
 
     def is_at_rest(self, reading: float) -> bool:
-        """Nothing is to be learnt from this reading."""
+        """Return whether this reading holds no new information."""
         waiting = self.unconfirmed or self.unknown or self.refused is not None
         return reading == self.seen and not waiting
 
@@ -72,9 +72,9 @@ class Claim:
         return self.unknown or any(low - slack <= reading <= high + slack for low, high in ranges)
 
     def observe(self, reading: float, stale: float) -> bool:
-        """Take a reading as ours. True if it confirms our writes, or is otherwise news.
+        """Accept a reading as ours. Return True if it confirms our writes or is a new value.
 
-        A write that was sent before `stale` has had its time to show.
+        A write that was sent before `stale` has had time to take effect.
         """
         arrived = bool(self.unconfirmed) and self.matches(reading, self.target)
         news = self.unknown or not self.matches(reading, self.seen)
@@ -88,13 +88,11 @@ class Claim:
 
 
 class RampingClaim(Claim):
-    """A setpoint or a load. A device that ramps or clamps it shows values on the way to ours."""
+    """A setpoint or a load. A device that ramps or clamps it shows intermediate values."""
 
     def __init__(self, found: float, span: float) -> None:
         super().__init__(found)
-        self.allowance = (
-            SETPOINT_ROUNDING * span
-        )  # how far from a value just sent its reading may lie
+        self.allowance = SETPOINT_ROUNDING * span  # a reading's tolerance just after a write
 
     def observe(self, reading: float, stale: float) -> bool:
         news = self.unknown or self.refused is not None
@@ -114,7 +112,7 @@ class RampingClaim(Claim):
 
 
 class OutputClaim(RampingClaim):
-    """The output. Its read-back may be measured, and so lie a little off and be noisy."""
+    """The output. Its read-back may be a measurement, with an offset and noise."""
 
     def __init__(self, found: float, config: Config) -> None:
         span = config.output.span
@@ -135,7 +133,7 @@ class OutputClaim(RampingClaim):
         return super().is_at_rest(reading) and self._readings >= _FIRST_READINGS
 
     def is_arriving(self, reading: float) -> bool:
-        """True also for the first reading after a transfer that could have gone anywhere."""
+        """The first reading after a transfer to an unknown value also counts."""
         near = self.is_near(reading, self.target) and not self.is_near(self.seen, self.target)
         return near or self.unknown
 
@@ -162,13 +160,13 @@ class OutputClaim(RampingClaim):
         return super().observe(reading, stale)
 
     def _only_the_last_write_explains(self, reading: float) -> bool:
-        """Writes arrive in order, so the earlier ones can then move it no more."""
+        """Writes arrive in order, so the earlier ones can then have no more effect."""
         gaps = [x - self.target for x in (self.seen, *(x for _, x in self.unconfirmed[:-1]))]
         one_side = min(gaps) > 2 * self.allowance or max(gaps) < -2 * self.allowance
         return one_side and self.is_near(reading, self.target)
 
     def _learn(self, reading: float, stale: float) -> None:
-        """A read-back is measured if it stays a little off, or wavers, once a write has shown."""
+        """A read-back is a measurement if it stays slightly off, or varies, after a write."""
         off = self.is_near(reading, self.target) and not self.is_exactly(reading, self.target)
         if self.unconfirmed:
             wavers = self._was_off and not self.is_exactly(reading, self.seen)
@@ -178,5 +176,5 @@ class OutputClaim(RampingClaim):
         self._was_off, self._readings = off, self._readings + 1
 
     def _has_arrived(self, reading: float) -> bool:
-        """An exact reading after a real move. After a small one it may be the old reading."""
+        """Only a large move counts, since after a small one the reading may be the old one."""
         return self._moved and not self.measured and self.is_exactly(reading, self.target)

@@ -1,4 +1,4 @@
-"""What the safety core needs of a link, and a device's values in words."""
+"""The interfaces that the safety core needs from a link, and a device's values as text."""
 
 import math
 from collections.abc import Iterable, Sequence
@@ -10,7 +10,7 @@ from relaytune.points import RESTORED, Values, mode_name
 
 
 class Storage(Protocol):
-    """What a device would hold. It needs no link."""
+    """Predicts the value that a device would store, without a link."""
 
     config: Config
 
@@ -29,7 +29,7 @@ class Readable(Protocol):
     def simulated(self) -> bool: ...
 
     async def keys(self) -> list[str]:
-        """`key`, and then this loop's key under each other name of its device."""
+        """Return `key`, and then this loop's key under each other name of its device."""
 
     async def read(self, names: Sequence[str]) -> Values: ...
 
@@ -59,5 +59,4 @@ def shown(config: Config, name: str, value: float) -> str:
 
 
 def listed(config: Config, values: Values, names: Iterable[str] = RESTORED) -> str:
-    """As in "mode = auto, output = 40 %, p = 2"."""
     return ", ".join(f"{k} = {shown(config, k, values[k])}" for k in names if k in values)

@@ -1,4 +1,4 @@
-"""What may be written to each point. The person confirms this very value, and it binds."""
+"""The range that may be written to each point. The user confirms exactly these ranges."""
 
 import math
 from collections.abc import Callable, Collection
@@ -18,11 +18,11 @@ _INWARDS = (0.0, *(2.0**k for k in range(-12, 1)))  # shares of the way to a ran
 
 @dataclass(frozen=True)
 class Envelope:
-    """A point that is not in `ranges` is never written, except back to how it was found."""
+    """A point that is not in `ranges` is never written, except to restore it."""
 
     ranges: dict[str, Range] = field(default_factory=dict)
-    tests: bool = False  # else only settings are written, or the loop is put back
-    approach: int = 0  # so many times, the output may use all of its limits to reach a setpoint
+    tests: bool = False  # otherwise only settings are written, or the loop is restored
+    approach: int = 0  # how many times the output may use its full limits to reach a setpoint
     inward: float = 0.0  # while the PV is beyond a limit, the output may move only this way
     fallback: Values | None = None  # settings to put in if those on trial oscillate
     stays_in_auto: bool = False  # the output is never written, nor the mode set to manual
@@ -33,7 +33,7 @@ def around(centre: float, reach: float, limits: Range) -> Range:
 
 
 class Guard:
-    """Holds every write to the envelope. An experiment cannot get round it."""
+    """Checks every write against the envelope. An experiment cannot bypass it."""
 
     def __init__(self, config: Config, envelope: Envelope, found_output: float) -> None:
         self._config, self._envelope, self._found = config, envelope, found_output
@@ -52,7 +52,7 @@ class Guard:
         self._moved_at = -math.inf
 
     def follow(self, request: Request) -> float | None:
-        """The amplitude is lifted once for each setpoint. Returns a new holding output."""
+        """Lift the amplitude limit once for each setpoint. Return a new holding output."""
         self._centred &= request.centre is not None
         may_approach = self._approaches_left > 0 and not self._centred
         self._approaching = may_approach and request.approaching
@@ -65,7 +65,7 @@ class Guard:
         return request.centre
 
     def come_home(self, output: float) -> None:
-        """On the way back, the amplitude counts from where the output is to be left."""
+        """During the restore, the amplitude counts from the output's final value."""
         self._approaches_left, self._approaching, self.inward = 0, False, 0.0
         low, high = self._confirmed
         inside = min(max(output, low), high)
@@ -74,9 +74,9 @@ class Guard:
     def output(
         self, value: float, stored: Callable[[float], float], homes: Collection[float] = ()
     ) -> float:
-        """The nearest value that is allowed, also once the device has rounded it.
+        """Return the nearest value that is allowed even after the device has rounded it.
 
-        The amplitude does not bind `homes`: the values that the output is to be left at.
+        The amplitude does not limit `homes`, which are the values that the output may be left at.
         """
         if not math.isfinite(value):
             raise Aborted("An output that is not a number was refused.", "internal-error")
@@ -98,7 +98,7 @@ class Guard:
         )
 
     def check(self, name: str, value: float) -> None:
-        """For any point but the output, where a clamped value would falsify the test."""
+        """Refuse a value of any point but the output, since clamping it would falsify the test."""
         low, high = self._envelope.ranges.get(name, (math.inf, -math.inf))
         slack = _SLACK * abs(value)
         if not low - slack <= value <= high + slack:
@@ -109,7 +109,7 @@ class Guard:
             )
 
     def setpoint(self, value: float, stored: Callable[[float], float]) -> float:
-        """As the device would round it, and moved inwards if that takes it out of range."""
+        """Round as the device would, and move inwards if the result is out of range."""
         low, high = self._envelope.ranges.get("setpoint", ANY)
         for share in _INWARDS if low <= value <= high and math.isfinite(high - low) else ():
             if low <= (rounded := stored(value + share * ((low + high) / 2 - value))) <= high:

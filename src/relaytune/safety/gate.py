@@ -43,7 +43,7 @@ class NewSettings:
 
 @dataclass(frozen=True)
 class EarlierSettings:
-    """p, i and d as the device once held them, and the sets that they may take the place of."""
+    """Earlier p, i and d, and the sets of values that they may replace."""
 
     values: Values
     replacing: tuple[Values, ...]
@@ -66,7 +66,7 @@ def check_same_loop(source: Readable, run: str, device: str) -> None:
 
 
 def check_same_meaning(config: Config, run: str, meaning: dict[str, object], of: str) -> None:
-    """A run's settings are for one meaning of the device's numbers. `of` names what was read."""
+    """Refuse if the meaning of the device's numbers has changed. `of` names their source."""
     if change := difference(meaning, config.meaning_of_settings):
         raise Aborted(
             f"The {of} has changed since {run} was made: {change}. Its settings would no "
@@ -82,7 +82,7 @@ def values_to_write(device: Device, change: Change, held: Values) -> Values:
 
 
 def fallback(config: Config, change: EarlierSettings, held: Values) -> Values | None:
-    """The earlier settings, if a rollback would take them."""
+    """Return the earlier settings, or None if a rollback would refuse them."""
     try:
         return _earlier_values(config, change, held)
     except Aborted:
@@ -90,7 +90,7 @@ def fallback(config: Config, change: EarlierSettings, held: Values) -> Values | 
 
 
 def _earlier_values(config: Config, change: EarlierSettings, held: Values) -> Values:
-    """Raises Aborted unless the device still holds the run's settings, and these are sound."""
+    """Raise Aborted unless the device holds the run's settings and the old ones are valid."""
     values, holds = change.values, listed(config, held, config.settings)
     if not any(same_settings(held, expected) for expected in change.replacing):
         if same_settings(held, values):
@@ -108,7 +108,7 @@ def _earlier_values(config: Config, change: EarlierSettings, held: Values) -> Va
     negative = config.controller.form != "parallel" and any(values.get(k, 0) < 0 for k in "id")
     if on_off or negative or values["p"] * held["p"] < 0 or not math.isfinite(sum(values.values())):
         raise Aborted(
-            f"The earlier settings, {listed(config, values)}, are no PID of the same action, so "
+            f"The earlier settings, {listed(config, values)}, are not a PID of the same action, so "
             f"they were not written. The device holds {holds}. If they are right, type them in.",
             "unfit-settings",
         )
@@ -125,7 +125,7 @@ def why_not(
     derivative: bool = False,
     extras: Mapping[str, Any] = MappingProxyType({}),
 ) -> str | None:
-    """What keeps this block from taking such settings, whatever their values."""
+    """Return the reason why this block cannot take such settings, or None."""
     controller, block = config.controller, config.block
     if derivative and not controller.has_derivative:
         return "this block's derivative is switched off. Switch it on, or use `--controller pi`."
@@ -155,14 +155,14 @@ def why_not(
 
 
 def check_can_take(config: Config, held: Values) -> None:
-    """The settings that the config's `[design]` asks for."""
+    """Refuse early if the block cannot take the kind of settings in `[design]`."""
     keys = config.design
     if problem := why_not(config, held, derivative=keys.controller == "pid", extras=keys.extras):
         raise Aborted(f"`--write` cannot work here: {problem}", "unfit-settings")
 
 
 async def check_same_block(read: Callable[[list[str]], Awaitable[Values]], traits: Values) -> None:
-    """No tick reads the block's form, and it may have been edited during the test."""
+    """No tick reads the block's form, which may have been edited during the test."""
     now_reads = await read(list(traits)) if traits else {}
     for name, value in traits.items():
         if not Claim(value).matches(now_reads[name], value):
@@ -173,7 +173,7 @@ async def check_same_block(read: Callable[[list[str]], Awaitable[Values]], trait
 
 
 def device_values(device: Storage, change: NewSettings, old: Values) -> Values:
-    """The values to write, as the device will store them. Raises Aborted if they are not fit."""
+    """Return the values as the device will store them. Raise Aborted if they are unsafe."""
     config, action = device.config, device.config.controller.action
     if action and change.action and action != change.action:
         raise Unfit(
@@ -208,7 +208,7 @@ def check_pair(
     old: Sequence[Values],
     new: Sequence[Values],
 ) -> None:
-    """The rounded settings of two loops that interact, with both closed."""
+    """Check the rounded settings of two interacting loops, with both in auto."""
     first, second = (Paths(c.model, c.cross) if c.model else None for c in changes)
 
     def peak(*values: Values) -> float:
@@ -220,7 +220,7 @@ def check_pair(
 
     bound = max(PEAK_ALLOWED, *(change.ms for change in changes))
     if (found := peak(*new)) > bound * _GRID_ERROR:
-        raise Unfit(f"once they are rounded, the two loops have a peak of {found:.2f} together.")
+        raise Unfit(f"once they are rounded, Ms or Mt is {found:.2f} with both loops in auto.")
     running = all(
         c.stays_in_auto and x["mode"] in CLOSED for c, x in zip(configs, old, strict=True)
     )
@@ -235,9 +235,9 @@ def check_pair(
 def _in_order(
     config: Config, old: Values, new: Values, model: Model | None, *, undoing: bool = False
 ) -> Values:
-    """In auto the controller runs on each mix of old and new, so the order of writes matters.
+    """Order the writes, because in auto the controller runs on each mix of old and new values.
 
-    The best has the lowest peak on its way or, with no model, the least integral gain.
+    The best order has the lowest worst Ms and Mt or, with no model, the least integral gain.
     """
     if not (config.stays_in_auto and old["mode"] in CLOSED):
         return new
@@ -256,7 +256,7 @@ def _in_order(
         return max(map(risk, mixes), default=(0.0, 0.0, 0.0))
 
     order = min(permutations(name for name in new if new[name] != old[name]), key=worst)
-    # From settings that are already unstable, the quickest way out is the best there is.
+    # If the present settings are already unstable, any order is better than none.
     if math.isinf(worst(order)[0]) and math.isfinite(risk(frozenset())[0]) and not undoing:
         raise Unfit(
             "in whichever order they went in, the loop would be unstable on the way. Go there "

@@ -1,7 +1,7 @@
-"""Several loops held at one time. A fault on any of them hands them all back.
+"""Holds a group of loops at once. A fault on any of them restores them all.
 
-Each loop has a keeper: one task that does what the job asks of that loop, ticks it in between,
-and hands it back. So no loop waits on another's link, but for the order of a cascade.
+Each loop has one task that runs the job's actions, ticks in between, and restores the loop. So no
+loop waits on another's link, except to keep the order of a cascade.
 """
 
 import asyncio
@@ -23,10 +23,10 @@ from relaytune.safety.outcome import Outcome
 from relaytune.safety.states import Alarm, Event, State
 
 T = TypeVar("T")
-_REMEMBERED = 1000  # samples of a loop that waits, which may be for days
+_REMEMBERED = 1000  # samples kept of a waiting loop, which may wait for days
 
 
-def _handed_back() -> Aborted:
+def _restored() -> Aborted:
     return Aborted("The loop has been handed back.", "stopped")
 
 
@@ -35,30 +35,31 @@ class LoopWorker:
         self.loop, self.run, self.stop = loop, run, stop
         self.under_master = False
         self.also_check: Callable[[], None] = lambda: None  # after each tick of a wait
-        self.excuse: str | None = None  # why its own job was not done, though nothing failed
+        self.excuse: str | None = None  # why its own job was skipped, if nothing failed
         self._failure: Exception | None = None
         self.committed = self.dismissed = False
-        self.at_home, self.is_back = asyncio.Event(), asyncio.Event()  # its output; all of it
+        self.at_home = asyncio.Event()  # its output is restored
+        self.is_back = asyncio.Event()  # all of it is restored
         self._work: list[tuple[Callable[[], Awaitable[Any]], asyncio.Future[Any]]] = []
         self._wake = asyncio.Event()
         self._due = now() + loop.config.loop.sample_time  # of the next tick while it waits
 
     async def do(self, action: Callable[[], Awaitable[T]]) -> T:
-        """Only through here does a job touch the loop, so that it never runs beside a tick."""
+        """Run a job's action on the loop. All actions come here, so none overlaps a tick."""
         done: asyncio.Future[T] = asyncio.get_running_loop().create_future()
         if self.dismissed:
-            raise self.stop.error or _handed_back()
+            raise self.stop.error or _restored()
         self._work.append((action, done))
         self._wake.set()
         return await done
 
     def dismiss(self, failure: Exception | None = None) -> None:
-        """End the job on this loop: in the normal way, or because of `failure`."""
+        """End the job on this loop, either normally or because of `failure`."""
         self.dismissed, self._failure = True, failure
         self._wake.set()
 
     async def keep(self) -> None:
-        """Until it is dismissed. Raises what went wrong."""
+        """Run until dismissed, and raise any failure."""
         try:
             with self.stop.calling(self._wake.set):
                 while not self.dismissed:
@@ -70,7 +71,7 @@ class LoopWorker:
             self.dismissed = True
             for _, done in self._work:
                 if not done.done():
-                    done.set_exception(_handed_back())
+                    done.set_exception(_restored())
 
     async def wait_a_sample(self) -> None:
         loop = self.loop
@@ -110,14 +111,14 @@ class HeldGroup:
         self.group, self.workers = group, workers
 
     async def hold(self, work: Callable[[], Awaitable[None]]) -> dict[str, Outcome]:
-        """However `work` ends, every loop goes back."""
+        """Run `work`, and restore every loop however it ends."""
         *found, _ = await asyncio.gather(*map(self._keep, self.workers), self._direct(work))
         outcomes = {name: x for name, x in zip(self.workers, found, strict=True) if x}
         outcomes |= await self._withdraw_together()
         return {n: close(k.loop, k.run, outcomes[n]) for n, k in self.workers.items()}
 
     def commit(self, settings: Mapping[str, Values]) -> None:
-        """From here on, handing the loops back leaves these in them."""
+        """Commit the transaction, so that restoring the loops keeps these settings."""
         for worker in self.workers.values():
             if worker.stop.error:
                 raise worker.stop.error
@@ -164,16 +165,15 @@ class HeldGroup:
                 worker.stop.set(f"Stopped with {name}. {cause}", cause.reason)
 
     async def _wait_its_turn(self, name: str) -> None:
-        """A master's output goes home, then its slaves go back, and only then does it resume.
+        """Restore a master's output first, then its slaves, and then the master's mode.
 
-        So no slave starts from a setpoint that is about to jump, and no master winds up.
-        A loop that has tripped waits for nobody.
+        So no slave's setpoint jumps, and no master winds up. A tripped loop does not wait.
         """
         worker, loop = self.workers[name], self.workers[name].loop
         loop.begin_return()
         slaves = [self.workers[slave].is_back for slave in self.group.slaves(name)]
         if slaves and not (loop.stays_in_auto or loop.ownership.parked):
-            with suppress(Exception):  # the hand-back tries again, and reports what it cannot do
+            with suppress(Exception):  # the restore tries again, and reports what it cannot do
                 await loop.tick()
                 await restore.output(loop)
         worker.at_home.set()
@@ -195,19 +195,19 @@ class HeldGroup:
                 state = [listed(loop.config, x, ("mode", "setpoint")) for x in (values, found)]
                 outcome.warnings.append(
                     f"Its slave {slave} is left at {state[0]} (found: {state[1]}), where this test "
-                    f"may have put that setpoint. So {name} has no hold on the plant, and may wind "
+                    f"may have put that setpoint. So {name} cannot move the plant, and may wind "
                     "up in auto. See to the slave first."
                 )
         return outcome
 
     async def _withdraw_together(self) -> dict[str, Outcome]:
-        """A device that restarts on the way back loses its part of the change."""
+        """Withdraw the whole transaction if a device restarted and lost its part of it."""
         bound = {name: worker.loop for name, worker in self.workers.items() if worker.committed}
         lost = [name for name, loop in bound.items() if not loop.ownership.new_settings]
         outcomes = {}
         for name, loop in bound.items() if lost else ():
             if name not in lost:
-                text = f"{lost[0]} lost its new settings, so those of {name} go too."
+                text = f"{lost[0]} lost its new settings, so those of {name} are removed too."
                 loop.react(Alarm(Event.RESTARTED, text))
                 outcomes[name] = await restore.hand_back(loop)
         return outcomes

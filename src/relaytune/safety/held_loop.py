@@ -1,4 +1,4 @@
-"""A loop that we hold. Every reading passes its tick, and every write its door."""
+"""A loop under relaytune's control. Every reading passes `tick`, and every write `admit`."""
 
 import asyncio
 import logging
@@ -40,7 +40,7 @@ class Observers(NamedTuple):
 
 
 def explain(error: Exception) -> Aborted:
-    """Any exception, a driver's included, as a whole sentence with its reason code."""
+    """Convert any exception to a whole sentence with a reason code."""
     text = str(error).rstrip(".") + "."
     if isinstance(error, LinkError):
         return Aborted(f"The link failed: {text}", "link-lost")
@@ -74,8 +74,8 @@ class HeldLoop:
         self.last = Tick(Request(snapshot["output"]), dict(snapshot))
         self.readings = 0
         self.pv_delay = 0.0  # from asking for the last reading to its PV being taken
-        self.resumed_from: Values | None = None  # the reading as we gave the loop back just now
-        self.overwritten = False  # the setpoint has gone on changing since it was taken from us
+        self.resumed_from: Values | None = None  # the reading at the return to auto
+        self.overwritten = False  # the setpoint kept changing after something else took it
         self.is_fresh = False  # nothing has been written or has failed since the last reading
         self.enabled = "enable" not in self.config.points
         self.written_at: dict[str, float] = {}  # when each point was last written
@@ -146,7 +146,7 @@ class HeldLoop:
 
     @property
     def undecided(self) -> bool:
-        """A reading was bad, and the next few will tell a glitch from a trip."""
+        """A reading was bad, and the next few will distinguish a glitch from a trip."""
         settled = self.state is State.PARKED or (self.stays_in_auto and self.returning)
         return not settled and any(trip.undecided for trip in self._trips)
 
@@ -160,9 +160,9 @@ class HeldLoop:
         if self.takeover.strangers(values):  # one reading can straddle a change of mode
             self.takeover.confirm_settings(values)
             asked, values = now(), await self._read()
-        taken, answered = self.device.pv_time, now()
-        if taken is None or not asked <= taken <= answered:
-            taken = (asked + answered) / 2
+        taken, replied = self.device.pv_time, now()
+        if taken is None or not asked <= taken <= replied:
+            taken = (asked + replied) / 2
         self.pv_delay = taken - asked
         self._note(values, taken - self.started, sample)
         self._check(self._after)
@@ -170,17 +170,17 @@ class HeldLoop:
             self.guard.inward = 0.0
 
     def begin_test(self) -> None:
-        """After a wait for other loops, which is no part of its record or of its timeout."""
+        """Reset the record and the timeout, which must not include a wait for other loops."""
         self.last = Tick(Request(self.ownership.output.found), self.values)
         self._spikes, self._timeout.start = SpikeFilter(), now()
         self.enter(State.TEST)
 
     async def write(self, name: str, value: float) -> None:
-        """After a fresh reading: through the guard, into the journal, and then out."""
+        """Take a fresh reading, check the envelope, journal the write, and send it."""
         await self.send(name, await self.admit(name, value))
 
     async def admit(self, name: str, value: float) -> float:
-        """The value that may be sent. Only `sequences` parts this from the sending."""
+        """Return the value that may be sent. Only `sequences` calls this without `write`."""
         if self.stays_in_auto and (name == "output" or (name, value) == ("mode", MANUAL)):
             raise Aborted(
                 f"This loop stays in auto, so its {name} was not written.", "internal-error"
@@ -203,7 +203,7 @@ class HeldLoop:
         await self._send(name, value, by)
 
     async def read(self, names: Sequence[str]) -> Values:
-        """Points that no tick reads."""
+        """Read points that no tick reads."""
         return await self._call("read", self.device.read(names))
 
     def allowed(self, output: float) -> float:
@@ -216,7 +216,7 @@ class HeldLoop:
             await self._send("heartbeat", 0.0)
 
     async def patiently(self, attempt: Callable[[], Awaitable[T]]) -> T:
-        """Try until it works or a monitor gives up. `attempt` must be safe to repeat."""
+        """Retry until it works or a monitor raises an alarm. `attempt` must be safe to repeat."""
         while True:
             try:
                 await self.tick()
@@ -225,23 +225,22 @@ class HeldLoop:
                 await asyncio.sleep(RETRY_PAUSE)
 
     async def pause(self, seconds: float) -> None:
-        """A stop cuts it short, and the next tick acts on that."""
+        """A stop ends the pause early, and the next tick acts on it."""
         self.sleep.due = now() + seconds
         await self._stop.sleep_until(self.sleep.due)
 
     async def watch(self, until: Awaitable[T]) -> T:
-        """Keep ticking while something else is waited for."""
-        answer = asyncio.ensure_future(until)
+        task = asyncio.ensure_future(until)
         try:
-            while not (await asyncio.wait([answer], timeout=_HEARTBEAT_PERIOD))[0]:
+            while not (await asyncio.wait([task], timeout=_HEARTBEAT_PERIOD))[0]:
                 with suppress(LinkError):
                     await self.tick()
-            return answer.result()
+            return task.result()
         finally:
-            answer.cancel()
+            task.cancel()
 
     def react(self, alarm: Alarm, state: State | None = None) -> bool:
-        """Do what the table says. False if that is to go on."""
+        """Take the action that the table gives for this alarm. Return False if it is ignored."""
         response = action(state or self.state, alarm.event, stays_in_auto=self.stays_in_auto)
         if response is Action.GO_ON:
             return False
@@ -266,7 +265,7 @@ class HeldLoop:
         return True
 
     def fail(self, error: Exception) -> None:
-        """Whatever else went wrong while we held the loop."""
+        """Turn any other error into an alarm."""
         if not isinstance(error, Aborted | DriverError):
             self.log.error("The engine failed.", exc_info=error)
         if error not in self.alarms:
@@ -284,7 +283,7 @@ class HeldLoop:
         return "heartbeat" in self.config.points and not self.stays_in_auto
 
     def _check(self, monitors: Iterable[Monitor]) -> None:
-        """Every monitor has its turn, so that a trip is not hidden behind another alarm."""
+        """Run every monitor before acting, so that another alarm cannot hide a trip."""
         alarms, state = [], self.state
         for monitor in monitors:
             try:
@@ -319,13 +318,13 @@ class HeldLoop:
         return await self._call("read", read())
 
     async def _feed_watchdog(self, *, arm: bool = False) -> None:
-        """On the way back it is fed only while it is armed, or before something is written."""
+        """During the restore, feed it only while it is armed or before a write."""
         wanted = self._has_heartbeat and (arm or self._beat or not self.returning)
         if not wanted or (self._beat and now() - self._beat_at < _HEARTBEAT_PERIOD):
             return
         first, self._beat_at = not self._beat, now()
         self._beat = self._beat % _HEARTBEAT_TOP + 1
-        # A busy device can still be read, and nothing may hold up the way back.
+        # A busy device can still be read, and nothing may delay the restore.
         with suppress(LinkError, Refused) if self.returning else suppress(Busy):
             if first:
                 await self._send("heartbeat", self._beat)

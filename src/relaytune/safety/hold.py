@@ -1,4 +1,4 @@
-"""The frame of every job that writes: lock the loop, open a journal, and always hand it back."""
+"""What every job that writes does: lock the loop, open a journal, and always restore it."""
 
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
@@ -21,7 +21,7 @@ LeftBehind = tuple[JournalContents | None, list[JournalContents]]
 
 @asynccontextmanager
 async def reserved(device: Readable) -> AsyncIterator[LeftBehind]:
-    """No other run may use the loop meanwhile. Gives its open journal, and other loops'."""
+    """Lock the loop against other runs. Yield its open journal, and other loops' journals."""
     if device.simulated:
         yield None, []
         return
@@ -31,7 +31,7 @@ async def reserved(device: Readable) -> AsyncIterator[LeftBehind]:
 
 
 def check_not_left_behind(device: Device, own: JournalContents | None) -> None:
-    """A loop that a trip parked, and whose run said so, holds nothing of ours to undo."""
+    """A loop that a trip parked needs no recovery once its run has reported that."""
     if own and not (own.entries and own.entries[-1]["event"] == "reported"):
         raise Aborted(
             f"An earlier run on {device.config.loop.name} ended without putting it back. Run "
@@ -51,7 +51,7 @@ async def take_stock(
     stop: Stop,
     observers: Observers,
 ) -> HeldLoop:
-    """Begin the journal. Nothing is written to the device, so there is nothing to undo yet."""
+    """Begin the journal. Nothing is written to the device yet."""
     config, tripped = device.config, trip(device.config, snapshot) is not None
     if earlier := left[0]:
         Journal(earlier.path).close(earlier.found.get("run", run))
@@ -78,7 +78,7 @@ async def release(loop: HeldLoop, run: str) -> Outcome:
 
 
 def close(loop: HeldLoop, run: str, outcome: Outcome) -> Outcome:
-    """A journal that saw settings change is kept when it closes, since it holds the old ones."""
+    """Close the journal. It is kept if settings changed, because it holds the old ones."""
     ownership = loop.ownership
     if outcome.status != "unsafe":
         ownership.journal.close(run if ownership.sent & set(SETTINGS) else None)

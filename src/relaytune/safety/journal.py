@@ -1,7 +1,7 @@
-"""The record on disk from which a loop can be put back after a crash.
+"""The record on disk from which a loop can be restored after a crash.
 
-A journal is one JSON entry per line, synced before the write that it announces. It is closed
-when the loop is back, so an open one that no run holds marks a loop that needs `recover`.
+A journal has one JSON entry per line, synced before the write that it announces. It is closed once
+the loop is restored, so an open one without a run marks a loop that needs `recover`.
 """
 
 import json
@@ -35,14 +35,14 @@ _KEYS = {
 
 
 class Journal:
-    """Without a path it keeps nothing, which is all that a simulator needs."""
+    """Without a path it stores nothing, which is enough for a simulator."""
 
     def __init__(self, path: Path | None = None) -> None:
         self.path = path
         self._unsaved: list[Entry] = []
 
     def append(self, entry: Entry, *, sync: bool, must: bool = False) -> None:
-        """Without `sync`, the entry waits for a later one: there is nothing to undo yet."""
+        """Without `sync`, the entry is saved with a later one, as it needs no undoing."""
         if self.path is None:
             return
         self._unsaved.append(entry)
@@ -60,7 +60,7 @@ class Journal:
                 ) from None
 
     def close(self, keep_as: str | None = None) -> None:
-        """With `keep_as` it stays in the state folder, under a name that no run looks for."""
+        """With `keep_as`, the file is renamed instead of deleted."""
         if self.path:
             with suppress(OSError):
                 if keep_as:
@@ -70,12 +70,12 @@ class Journal:
 
     @staticmethod
     def _mark_incomplete(path: Path) -> None:
-        """A whole journal ends with a line feed. Cutting it off works on a full disk too."""
+        """Remove the final line feed that marks a complete journal. This works on a full disk."""
         with suppress(OSError), path.open("r+b") as file:
             file.truncate(len(file.read().rstrip()))
 
     def _save(self, path: Path) -> None:
-        # On a new line, so that a torn entry cannot swallow the next.
+        # Start a new line, so that a torn entry cannot corrupt the next.
         text = "\n" + "".join(json.dumps(entry) + "\n" for entry in self._unsaved)
         is_new = not path.exists()
         with path.open("a", encoding="utf-8") as file:

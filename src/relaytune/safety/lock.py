@@ -73,7 +73,7 @@ def _holder(file: Path) -> str:
 
 
 def left_behind(keys: list[str]) -> tuple[JournalContents | None, list[JournalContents]]:
-    """This loop's open journal, and the others that no run holds. The caller holds this loop."""
+    """Return this loop's open journal, and those that no run holds. Lock the loop first."""
     own, others, paths = None, [], set(map(journal_path, keys))
     for path in sorted(state_folder().glob("*.journal")):
         if path not in paths and is_locked(path.with_suffix(".lock")):

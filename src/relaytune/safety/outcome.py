@@ -1,4 +1,4 @@
-"""What a last reading shows, the status that follows, and how to say it."""
+"""Derives a run's status and message from the last reading."""
 
 from dataclasses import dataclass, field
 
@@ -34,17 +34,17 @@ class Outcome:
     duration: float | None = None
 
 
-def astray(loop: HeldLoop, *, ours: bool = False) -> list[str]:
-    """The points that read other than wanted, by no person's choice. With `ours`, those to mend."""
+def unrestored(loop: HeldLoop, *, ours: bool = False) -> list[str]:
+    """Return the wrong points that no person set. With `ours`, only those to restore now."""
     ownership = loop.ownership
-    if ours and ownership.in_doubt:
+    if ours and ownership.uncertain:
         return []
     names = [n for n in _different(loop) if ownership.claims[n].owner is not Owner.THEIRS]
     return [name for name in names if not (ours and name in only_in_manual(loop))]
 
 
 def only_in_manual(loop: HeldLoop) -> tuple[str, ...]:
-    """The settings that would throw the output, or not take effect, if they were written now."""
+    """Return the settings that would bump the output, or not apply, if written now."""
     if not loop.last.in_auto:
         return ()
     return ("setpoint_weight",) if loop.config.controller.change_in_auto else SETTINGS
@@ -77,12 +77,11 @@ def untouched(loop: HeldLoop) -> Outcome:
 def judge(
     loop: HeldLoop, ended: float, failure: Exception | None, *, confirmed: bool = True
 ) -> Outcome:
-    """Without `confirmed`, the hand-back did not get as far as its last reading."""
+    """`confirmed` is False if the restore did not reach its last reading."""
     ownership, reading = loop.ownership, loop.values if confirmed else None
-    if not confirmed or astray(loop) or ownership.must_save or ownership.borrowed:
-        return _outcome(
-            loop, Ending.ASTRAY, _instructions(loop, failure, confirmed), ended, reading
-        )
+    if not confirmed or unrestored(loop) or ownership.must_save or ownership.borrowed:
+        instructions = _instructions(loop, failure, confirmed)
+        return _outcome(loop, Ending.UNRESTORED, instructions, ended, reading)
     as_found = all(ownership.wanted.get(k) == ownership.found.get(k) for k in ("mode", "output"))
     # After an interlock, nobody need act if the safe state is how the loop was found.
     tripped = ownership.pv_lost or not as_found or not ownership.holds_the_loop
@@ -107,14 +106,14 @@ def _outcome(
     loop: HeldLoop, ending: Ending, state: str, ended: float, reading: Values | None
 ) -> Outcome:
     ownership = loop.ownership
-    # What changes on the way back shows in the ending. A restart there also undoes the job.
+    # A change during the restore shows in the ending. A restart also undoes the job.
     first, later = loop.alarms[:1], loop.alarms[1:]
     told = first + [alarm for alarm in later if alarm.event in _ALWAYS_TOLD]
     cause = " ".join(dict.fromkeys(map(str, told)))
     cut_short = not ownership.replayed and any(a.event is not Event.TAKEN_OVER for a in told)
     status = STATUS[ending][cut_short or loop.interrupted]
     kept = ownership.new_settings
-    if reading and set(astray(loop)) & set(SETTINGS):
+    if reading and set(unrestored(loop)) & set(SETTINGS):
         kept = None
     if kept and status == "aborted" and not ownership.replayed:
         state += f" {kept_all_the_same(loop.config, kept)}"
@@ -138,7 +137,7 @@ def kept_all_the_same(config: Config, settings: Values) -> str:
     return f"By then it had written {listed(config, settings)}, and that change stands."
 
 
-_UNSAFE: dict[Ending, Reason] = {Ending.ASTRAY: "not-restored", Ending.PARKED: "parked"}
+_UNSAFE: dict[Ending, Reason] = {Ending.UNRESTORED: "not-restored", Ending.PARKED: "parked"}
 _ALWAYS_TOLD = (Event.CONDITION, Event.INTERLOCK, Event.PV_LOST, Event.RESTARTED, Event.TAKEN_OVER)
 
 
@@ -162,20 +161,18 @@ def _state(loop: HeldLoop, theirs: list[str]) -> str:
         text += f" A person's {listed(config, values, kept)} was kept"
         text += f" (found: {listed(config, ownership.found, kept)})."
     elif "setpoint" in values and loop.takeover.tracks(values):
-        text += (
-            f" Its setpoint tracks the PV (found: {listed(config, ownership.found, ['setpoint'])})."
-        )
+        found = listed(config, ownership.found, ["setpoint"])
+        text += f" Its setpoint tracks the PV (found: {found})."
     claims = ownership.claims
     ours = [n for n in SETTINGS if n in ownership.sent and n not in theirs]
-    if back := [
-        n for n in ours if claims[n].wanted == claims[n].found and not ownership.new_settings
-    ]:
-        text += f" Our settings were taken out again: {listed(config, values, back)}."
+    back = [n for n in ours if claims[n].wanted == claims[n].found]
+    if back and not ownership.new_settings:
+        text += f" The original settings are restored: {listed(config, values, back)}."
     moved = [n for n in ("setpoint", "load") if n in ownership.sent and n not in theirs]
     if ownership.master_has_the_setpoint(values) or not ownership.is_ours("setpoint"):
         moved = [name for name in moved if name != "setpoint"]
     if moved and (loop.stays_in_auto or not ownership.holds_the_loop):
-        text += f" We put back {listed(config, values, moved)}."
+        text += f" The run restored {listed(config, values, moved)}."
     return text
 
 
@@ -192,7 +189,7 @@ def _parked(loop: HeldLoop) -> str:
 
 def found_and_now(config: Config, found: Values | None, reading: Values | None) -> str:
     was = listed(config, found) if found else "not known"
-    is_now = listed(config, reading) if reading else "the device does not answer"
+    is_now = listed(config, reading) if reading else "the device does not respond"
     return f"Found: {was}. Now: {is_now}."
 
 
@@ -202,7 +199,7 @@ def _instructions(loop: HeldLoop, failure: Exception | None, confirmed: bool) ->
     text = f"{config.loop.name} could NOT be put back{why}. "
     if confirmed or loop.is_fresh:
         text += found_and_now(config, ownership.found, loop.values)
-        wrong = astray(loop)
+        wrong = unrestored(loop)
     else:
         sent = {name: claim.target for name, claim in ownership.claims.items()}
         text += found_and_now(config, ownership.found, None)

@@ -1,6 +1,6 @@
-"""What was found, what we wrote, how each point is to be left, and whose it is now.
+"""Each point's original value, our writes to it, its wanted final value, and its owner.
 
-It changes by events, which go into the journal, so that `recover` can replay them.
+It changes only by events, which go into the journal so that `recover` can replay them.
 """
 
 import math
@@ -26,17 +26,17 @@ class Ownership:
             if name in found
         } | {"output": self.output}
         self.sent: set[str] = set()  # the points that we have tried to write
-        # What each point that a mode's command has yet to undo held before, and what we gave it.
+        # These are the original and the written value of each point that a mode command must undo.
         self.borrowed: dict[str, tuple[float, float]] = {}
         self.parked = self.pv_lost = False
         self.frozen_at: float | None = None  # what a lost PV read, if it looked like a good one
-        self._upset = False  # our moves on another loop have changed this one
+        self._disturbed = False  # our moves on another loop have changed this one
         self.setpoint_is_fixed = False  # it is known not to track the PV
         self.follows_a_slave = False  # the device moves this master's output, even in manual
         self.replayed = self.incomplete = False
         self.must_save = self._saves = False
         self.new_settings: Values | None = None  # these are to stay, in place of the ones found
-        self.order = list(SETTINGS)  # in which the settings can get to where they are wanted
+        self.order = list(SETTINGS)  # the order in which to write the settings
 
     @property
     def found(self) -> Values:
@@ -51,8 +51,8 @@ class Ownership:
 
     @property
     def touched(self) -> bool:
-        """From here on, the journal must be on disk."""
-        return bool(self.sent) or self._upset
+        """Once this is true, the journal must be on disk."""
+        return bool(self.sent) or self._disturbed
 
     @property
     def holds_the_loop(self) -> bool:
@@ -68,11 +68,11 @@ class Ownership:
         return values.get("mode") == CASCADE or (self.is_slave and values["mode"] != AUTO)
 
     @property
-    def in_doubt(self) -> list[str]:
-        return [name for name, claim in self.claims.items() if claim.owner is Owner.IN_DOUBT]
+    def uncertain(self) -> list[str]:
+        return [name for name, claim in self.claims.items() if claim.owner is Owner.UNCERTAIN]
 
     def record(self, event: str, *, time: float = 0.0, must: bool = False, **details: Any) -> None:
-        """`must` refuses to go on without the disk. Putting a loop back never waits for it."""
+        """Journal and apply an event. With `must`, a disk error raises. A restore never sets it."""
         entry = {"event": event, **details}
         sync = self.touched or event in ("write", "reported", "upset")
         self.journal.append(entry, sync=sync, must=must)
@@ -101,7 +101,7 @@ class Ownership:
                 self.must_save &= name != "save"
             case "near":
                 claim.seen, claim.possible, claim.unknown = value, [], False
-                if self.replayed:  # the earlier writes have had their time
+                if self.replayed:  # the earlier writes have had time to take effect
                     del claim.unconfirmed[:-1]
             case "possible":
                 claim.possible.append((entry["low"], entry["high"]))
@@ -114,7 +114,7 @@ class Ownership:
             case "return":
                 self.borrowed.pop(name, None)
             case "upset":
-                self._upset = True
+                self._disturbed = True
             case "fixed":
                 self.setpoint_is_fixed = True
             case "follows":
@@ -137,12 +137,12 @@ class Ownership:
                 self.order.reverse()
                 self.must_save |= self._saves
                 self._want({name: x for name, x in self.found.items() if name in SETTINGS})
-            case "reclaim":  # a person has asked for every point to go back, whoever moved it
+            case "reclaim":  # a person has asked to restore every point, whoever moved it
                 self.parked = self.pv_lost = False
                 self._want({name: x for name, x in self.found.items() if name not in SETTINGS})
                 for claim in self.claims.values():
                     claim.owner, claim.unknown = Owner.OURS, True
-            case "incomplete":  # the disk failed, so a hand-back may have begun unrecorded
+            case "incomplete":  # the disk failed, so a restore may have begun unrecorded
                 self.incomplete = True
                 for point in self.sent & self.claims.keys():
                     claim = self.claims[point]

@@ -1,4 +1,4 @@
-"""Before anything moves: read the loop, refuse one that is not fit to take, draw the envelope."""
+"""Before anything moves: reads the loop, refuses it if it is not ready, and sets the envelope."""
 
 import math
 import statistics
@@ -27,8 +27,8 @@ from relaytune.safety.monitors.sensor import Interlocks
 from relaytune.safety.states import Alarm
 
 _CHECK = "Run `relaytune check` with this config."
-DRIFT = 0.5  # amplitudes that a controller may move the output while the person reads
-_TRIAL_STEP = 0.25  # of the PV's room: the most that a trial steps by default, or may drift first
+DRIFT = 0.5  # amplitudes that a controller may move the output while the user confirms
+_TRIAL_STEP = 0.25  # of the margin to the PV's limit: a trial's largest default step, or drift
 _TRIAL_LOAD = 2 / 3  # amplitudes: the trial's third, and as much again that rounding may add
 _SETPOINT_MARGIN = 0.6  # of the way to a limit of the PV, which will overshoot its setpoint
 _IN_FORCE = 2.0  # setpoint amplitudes: a slave that is further off is not following that setpoint
@@ -36,7 +36,7 @@ _not_ready = partial(Aborted, reason="not-ready")
 
 
 async def take_snapshot(device: Device) -> Values:
-    """Every point that a run may have to put back, with the PV and the interlocks."""
+    """Read the PV, the interlocks, and every point that a run may have to restore."""
     pvs = [(await device.read(["pv"]))["pv"] for _ in range(2)]  # so that a spike does not count
     values = await device.read(device.config.watched)
     known = [pv for pv in (*pvs, values["pv"]) if not math.isnan(pv)]
@@ -77,7 +77,7 @@ def unmet(config: Config, values: Values, *needed: str) -> list[str]:
 
 
 async def check_conditions(device: Device, *, writing: bool) -> None:
-    """Those that no tick reads."""
+    """Check the conditions that no tick reads."""
     config, needed = device.config, ("at-start", "to-write") if writing else ("at-start",)
     names = list(dict.fromkeys(name for each in config.conditions(*needed) for name in each.holds))
     values = await device.read(names) if names else {}
@@ -88,7 +88,7 @@ async def check_conditions(device: Device, *, writing: bool) -> None:
 
 
 def trip(config: Config, values: Values) -> str | None:
-    """What is wrong with the PV or an interlock, if anything is."""
+    """Return what is wrong with the PV or an interlock, or None."""
     pv = values["pv"]
     if math.isnan(pv):
         return f"`pv` of {config.loop.name} is not a number, or is marked as bad. {_CHECK}"
@@ -103,9 +103,8 @@ def trip(config: Config, values: Values) -> str | None:
 
 def _check_output(config: Config, output: float) -> None:
     claim = OutputClaim(output, config)
-    for limit, end, outwards in zip(
-        config.output.bounds, config.output.range, (-1, 1), strict=True
-    ):
+    signal = config.output
+    for limit, end, outwards in zip(signal.bounds, signal.range, (-1, 1), strict=True):
         # At the end of its range, a measured output may read a little past it.
         slack = claim.allowance if limit == end else 1e-6 * config.output.span
         if (output - limit) * outwards > slack:
@@ -116,7 +115,7 @@ def _check_output(config: Config, output: float) -> None:
 
 
 def _check_running(config: Config, values: Values) -> None:
-    """A test in auto needs a controller that is at work, with room to move."""
+    """A test in auto needs a running controller whose output is not at a limit."""
     name, unit, setpoint = config.loop.name, config.pv.unit, values["setpoint"]
     if values["mode"] == MANUAL:
         raise _not_ready(
@@ -126,7 +125,7 @@ def _check_running(config: Config, values: Values) -> None:
     if on_a_limit(config, values["output"]):
         raise _not_ready(
             f"The output is at {number(values['output'], config.output.unit)}, on or beyond "
-            "`output.limits`, so the controller has no room to answer a setpoint."
+            "`output.limits`, so the controller cannot respond to the setpoint."
         )
     if not config.pv.bounds[0] < setpoint < config.pv.bounds[1]:
         raise _not_ready(f"The setpoint is at {number(setpoint, unit)}, not inside `pv.limits`.")
@@ -140,12 +139,12 @@ def _check_running(config: Config, values: Values) -> None:
 
 
 def _beyond(config: Config, pv: float) -> float:
-    """1 above the PV's limits, −1 below them, else 0."""
+    """Return 1 above the PV's limits, −1 below them, and otherwise 0."""
     return float(pv > config.pv.bounds[1]) - float(pv < config.pv.bounds[0])
 
 
 def for_test(config: Config, values: Values, *, write: bool = False) -> Envelope:
-    """Settings that are yet to be designed may be any that pass the gate."""
+    """The settings are not designed yet, so any that pass the gate are allowed."""
     ranges = _always(config, values, config.experiment.amplitude)
     settings = _having(config, *TERMS, *config.design.extras, "save")
     ranges |= dict.fromkeys(settings if write else (), ANY)
@@ -158,7 +157,7 @@ def for_test(config: Config, values: Values, *, write: bool = False) -> Envelope
 
 
 def way_home(config: Config, values: Values) -> float | None:
-    """Where to bring the PV after several working points, so that auto resumes without a swing."""
+    """Return the level to bring the PV to after several working points, to avoid a bump."""
     if not config.experiment.setpoints or values.get("mode") not in CLOSED:
         return None
     level = values.get("setpoint", values["pv"])
@@ -171,14 +170,14 @@ def _setpoint_range(config: Config, setpoint: float) -> Range:
 
 
 def _settings(config: Config, values: Values, new: Values) -> dict[str, Range]:
-    """In auto, each is first moved a little of the way, to see whether that makes a bump."""
+    """In auto, each setting first moves part of the way, to test for a bump."""
     start = values if config.stays_in_auto else new
     moved = {name: x for name, x in new.items() if name in TERMS or x != values[name]}
     return {name: (min(x, start[name]), max(x, start[name])) for name, x in moved.items()}
 
 
 def for_writing(config: Config, values: Values, new: Values) -> Envelope:
-    """In auto the output is held wherever it is by then, since a loop may well be cycling."""
+    """In auto the output may be held anywhere, because the loop may be cycling."""
     in_auto = values.get("mode") in CLOSED
     ranges = _always(config, values, math.inf if in_auto else DRIFT * config.experiment.amplitude)
     ranges |= _settings(config, values, new) | dict.fromkeys(_having(config, "save"), ANY)
@@ -186,18 +185,18 @@ def for_writing(config: Config, values: Values, new: Values) -> Envelope:
 
 
 def for_waiting(config: Config, values: Values) -> Envelope:
-    """A master that is held still, or a slave that is only watched unless it trips."""
+    """Build the envelope of a master that is held still, or a slave that is only watched."""
     ranges = _always(config, values, config.experiment.amplitude)
     return Envelope(ranges, stays_in_auto=config.stays_in_auto)
 
 
 def as_a_slave(config: Config, values: Values, envelope: Envelope, *, saves: bool) -> Envelope:
-    """It is closed for its master's test, in cascade if it has such a mode."""
+    """Allow a slave to be closed for its master's test, in cascade if it has that mode."""
     ranges = {name: x for name, x in envelope.ranges.items() if saves or name != "save"}
     if config.stays_in_auto and values["mode"] != CASCADE and config.has_cascade_mode:
         raise _not_ready(
-            f"{config.loop.name} is in {mode_name(values['mode'])}, where its master has no hold "
-            "on it, and it may not go through manual. Put it in cascade first."
+            f"{config.loop.name} is in {mode_name(values['mode'])}, where it does not follow its "
+            "master, and it may not go through manual. Put it in cascade first."
         )
     if config.has_cascade_mode and not config.stays_in_auto:
         ranges["mode"] = AUTO, CASCADE
@@ -253,7 +252,7 @@ def _having(config: Config, *names: str) -> list[str]:
 
 
 def _inward(config: Config, values: Values) -> float:
-    """Which way the output must go to bring a PV from beyond a limit back inside."""
+    """Return the direction in which the output brings a PV back inside its limits."""
     beyond, action = _beyond(config, values["pv"]), config.controller.action
     if not beyond:
         return 0.0
@@ -269,14 +268,12 @@ def _inward(config: Config, values: Values) -> float:
         )
     inward = -beyond if action == "reverse" else beyond
     if (up if inward > 0 else down) <= stop:
-        raise _not_ready(
-            f"{where}, and the output has no room to bring it back. Let it come inside."
-        )
+        raise _not_ready(f"{where}, and the output is at its own limit. Let the PV come inside.")
     return inward
 
 
 def changed(config: Config, before: Values, after: Values, testing: bool) -> str | None:
-    """How the loop differs from what the person confirmed, if it does."""
+    """Return how the loop differs from what the user confirmed, or None."""
     manual = after.get("mode", MANUAL) == MANUAL
     for name in (name for name in RESTORED if name in before):
         claim = OutputClaim(before[name], config) if name == "output" else Claim(before[name])
@@ -286,9 +283,8 @@ def changed(config: Config, before: Values, after: Values, testing: bool) -> str
             free = config.stays_in_auto or not testing
             same = free or drift <= DRIFT * config.experiment.amplitude
         if name == "setpoint" and after.get("mode") == CASCADE:
-            reach = (
-                config.experiment.setpoint_amplitude if testing and config.stays_in_auto else None
-            )
+            in_auto = testing and config.stays_in_auto
+            reach = config.experiment.setpoint_amplitude if in_auto else None
             same = abs(after[name] - before[name]) <= DRIFT * (reach or math.inf)
         if name == "setpoint" and manual:  # it may track the PV, and has no effect in manual
             same = True

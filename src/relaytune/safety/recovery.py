@@ -1,4 +1,4 @@
-"""Put back a loop that a run left behind, from its journal. A recovery that fails is "unsafe"."""
+"""Restores a loop from the journal of a run that died. A recovery that fails is "unsafe"."""
 
 import asyncio
 from collections.abc import Callable
@@ -26,7 +26,7 @@ from relaytune.safety.transaction import settle_with_partners
 
 Way = Literal["mend", "as-found", "as-is"]
 _LOCK_WAIT = 5.0  # seconds for the lock of an engine that has just been killed
-_FROZEN_READINGS = 10  # a noisy PV may come upon its frozen value, and does not stay there
+_FROZEN_READINGS = 10  # a noisy PV can equal its frozen value by chance, but not for long
 _LONGEST_PAUSE = 1.0  # seconds between those readings: a person is waiting
 
 
@@ -36,7 +36,7 @@ class Recovery:
 
     device: Device
     observers: Observers
-    # Is shown the values now, if they could be read, and those to be written.
+    # This is given the present values, if they could be read, and those to be written.
     confirm: Callable[[Values | None, Values], None] = lambda *_: None
     way: Way = "mend"
     journal: Path | None = None
@@ -72,7 +72,7 @@ class Recovery:
         return replace(outcome, status=status, message=message, reason=reason, cause=cause)
 
     async def _stand_in_for(self, run: str) -> Outcome:
-        """The run's own journal alone. If it is closed, its hand-back had a last reading."""
+        """Use only the run's own journal. If it is closed, the restore was confirmed."""
         path = journal_path(self.device.key)
         try:
             async with locked([path], self.config.loop.name, _LOCK_WAIT):
@@ -102,7 +102,7 @@ class Recovery:
             await asyncio.sleep(RETRY_PAUSE)
 
     async def _without(self, others: list[JournalContents]) -> Outcome:
-        """One of the other journals may be this loop's, so it must be seen to be in order."""
+        """Another journal may be this loop's under another name, so check the loop's state."""
         if not others:
             return self._nothing_to_do()
         values = await self._read()
@@ -127,9 +127,8 @@ class Recovery:
 
     def _reads_as_found(self, other: JournalContents, values: Values) -> bool:
         wanted = self._replayed(other, Journal()).wanted
-        names = [
-            n for n in wanted if n in values and (n != "output" or values.get("mode") not in CLOSED)
-        ]
+        closed = values.get("mode") in CLOSED
+        names = [n for n in wanted if n in values and (n != "output" or not closed)]
         return all(Claim(wanted[n]).matches(values[n], wanted[n]) for n in names)
 
     def _replayed(self, contents: JournalContents, journal: Journal) -> Ownership:
@@ -143,13 +142,12 @@ class Recovery:
         if self.way == "as-is":
             self.confirm(None, {})
             journal.close(run)
-            return Outcome(
-                "ok", f"{self.config.loop.name} was left as it is, and its journal closed."
-            )
+            name = self.config.loop.name
+            return Outcome("ok", f"{name} was left as it is, and its journal closed.")
         values = await self._read()
         state = found_and_now(self.config, found, values)
         if problem := self._unusable(contents):
-            if not contents.found and self._was_mended_by_hand(contents, journal, values):
+            if not contents.found and self._was_restored_by_hand(contents, journal, values):
                 journal.close(run)
                 return Outcome("ok", f"A person has put the loop back in auto. {state}")
             return _not_restored(
@@ -160,7 +158,7 @@ class Recovery:
         if values is None:
             return _not_restored(
                 f"{self.config.loop.name} could NOT be put back. {state} Run `relaytune check` "
-                "with this config, and `relaytune recover` again once the device answers.",
+                "with this config, and `relaytune recover` again once the device responds.",
             )
         self._describe(contents)
         settle_with_partners(ownership, contents)
@@ -172,7 +170,7 @@ class Recovery:
         if wanted.get("mode") in CLOSED and await self._is_still_frozen(ownership, values):
             return _not_restored(
                 f"The PV of {self.config.loop.name} is still frozen, so the loop was not put back "
-                f"in auto. {state} Mend the sensor, and run this again.",
+                f"in auto. {state} Repair the sensor, and run this again.",
             )
         try:
             self.confirm(values, wanted)
@@ -181,7 +179,7 @@ class Recovery:
         return await release(self._hold(contents, ownership, values), run)
 
     async def _is_still_frozen(self, ownership: Ownership, values: Values) -> bool:
-        """The run saw this PV's noise before it froze, which a recovery cannot."""
+        """Only the run could detect the freeze, because it had seen the PV's noise."""
         for _ in range(_FROZEN_READINGS):
             if values["pv"] != ownership.frozen_at:
                 return False
@@ -190,7 +188,7 @@ class Recovery:
         return True
 
     def _describe(self, contents: JournalContents) -> None:
-        """The block's scan and its manual gain are the run's, and every point stays in view."""
+        """Use the run's scan time and manual gain, but keep all of the config's points."""
         controller = self.config.as_read(contents.found.get("traits", {})).controller
         self.device.config = self.config.model_copy(update={"controller": controller})
 
@@ -208,10 +206,10 @@ class Recovery:
         return None
 
     @staticmethod
-    def _was_mended_by_hand(
+    def _was_restored_by_hand(
         contents: JournalContents, journal: Journal, values: Values | None
     ) -> bool:
-        """It is in auto now, and an earlier recovery saw it in manual."""
+        """Return whether it is in auto now, and an earlier recovery saw it in manual."""
         noticed = any(entry["event"] == "noticed" for entry in contents.entries)
         if values and values.get("mode") == MANUAL and not noticed:
             journal.append({"event": "noticed"}, sync=True)

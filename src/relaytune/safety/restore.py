@@ -1,4 +1,4 @@
-"""Putting a loop back. The end of a run, a dying run and `recover` all come through here."""
+"""Restores a loop. The end of a run, a dying run and `recover` all use this module."""
 
 import asyncio
 import math
@@ -11,24 +11,24 @@ from relaytune.formatting import number
 from relaytune.points import AUTO, CASCADE, CLOSED, MANUAL, SETTINGS, Values, mode_name
 from relaytune.safety import sequences, steering
 from relaytune.safety.held_loop import RETRY_PAUSE, HeldLoop
-from relaytune.safety.outcome import Outcome, astray, judge, only_in_manual, untouched
+from relaytune.safety.outcome import Outcome, judge, only_in_manual, unrestored, untouched
 from relaytune.safety.preflight import trip
 from relaytune.safety.states import Alarm, Owner
 
 _REFUSAL_PAUSE = 0.5  # seconds before a refused write is tried again
 _FIRST_SCANS = 1.5  # of the controller, after which a bump on the return to auto shows
-_LONGEST_WAIT = 0.3  # seconds: a slow scan must not hold up Ctrl-C
+_LONGEST_WAIT = 0.3  # seconds. A slow scan must not delay Ctrl-C
 _SECOND_LOOK = 2.0  # seconds, at the most, for a setpoint that was taken from us to change again
 
 
 async def hand_back(loop: HeldLoop, *, plant_moved: bool = False) -> Outcome:
-    """Tries until `driver.restore_within` after its first failure. It ends on a last reading.
+    """Restore the loop, retrying for `driver.restore_within`, and confirm by a last reading.
 
-    With `plant_moved`, a loop that we never wrote to may still have tripped on another's moves.
+    With `plant_moved`, a loop that was never written to may have tripped on another loop's moves.
     """
     loop.begin_return()
     ownership = loop.ownership
-    if plant_moved and ownership.in_doubt and not ownership.touched:
+    if plant_moved and ownership.uncertain and not ownership.touched:
         ownership.record("upset")
     reset = any(claim.dirty for claim in ownership.claims.values())
     if not (ownership.touched or ownership.parked or ownership.replayed or reset):
@@ -42,9 +42,9 @@ async def hand_back(loop: HeldLoop, *, plant_moved: bool = False) -> Outcome:
                 ended = now()
                 await disarm(loop)
                 await last_reading(loop)
-                if now() >= deadline or not astray(loop, ours=True):
+                if now() >= deadline or not unrestored(loop, ours=True):
                     return judge(loop, ended, failure)
-        except Alarm as alarm:  # a trip or a take-over has changed where the loop must go
+        except Alarm as alarm:  # a trip or a take-over has changed the wanted state
             failure = alarm
         except Exception as error:  # whatever it is, the person must be told what to set
             loop.fail(failure := error)
@@ -57,7 +57,7 @@ async def hand_back(loop: HeldLoop, *, plant_moved: bool = False) -> Outcome:
 
 
 async def _each_step(loop: HeldLoop) -> Refused | None:
-    """A step that the device refuses does not keep the others from being done."""
+    """Run every step, even if the device refuses one. Return the first refusal."""
     refusal = None
     await loop.tick()
     steps = requests, manual, output, settings, save, load, setpoint, auto, setpoint_after_transfer
@@ -76,13 +76,13 @@ def _wants_auto(loop: HeldLoop) -> bool:
 
 
 def _may_change_the_mode(loop: HeldLoop) -> bool:
-    """With a point in doubt, nobody knows what the controller would do. A trip overrides that."""
+    """Auto is unsafe while a point's owner is uncertain. Parking after a trip is still allowed."""
     ownership = loop.ownership
     if loop.stays_in_auto and not (ownership.is_slave and loop.last.in_auto):
         return False
-    # A slave whose setpoint has gone astray is better off with its master.
-    doubts = set(ownership.in_doubt) - ({"setpoint"} if ownership.is_slave else set())
-    return ownership.holds_the_loop and (ownership.parked or not doubts)
+    # A slave with an unexplained setpoint is safer under its master.
+    uncertain = set(ownership.uncertain) - ({"setpoint"} if ownership.is_slave else set())
+    return ownership.holds_the_loop and (ownership.parked or not uncertain)
 
 
 def _unfinished(loop: HeldLoop, *names: str) -> list[str]:
@@ -107,7 +107,7 @@ async def _put_back(loop: HeldLoop, *names: str) -> None:
 
 
 async def requests(loop: HeldLoop) -> None:
-    """A command that was cut short may have left a request set, for the block to act on later."""
+    """An interrupted command may have left a request set, which the block would act on later."""
     await sequences.tidy(loop)
 
 
@@ -137,9 +137,8 @@ async def output(loop: HeldLoop) -> None:
     await loop.write("output", wanted)
     # Only a loop that stays in manual must read just as it did.
     exact = not (_wants_auto(loop) or loop.ownership.parked)
-    if await steering.read_back(
-        loop, "output", wanted, claim.rounding if exact else claim.allowance
-    ):
+    within = claim.rounding if exact else claim.allowance
+    if await steering.read_back(loop, "output", wanted, within):
         return
     reads = loop.values["output"]
     if exact and claim.is_near(reads, wanted):  # take off the read-back's own offset
@@ -156,7 +155,7 @@ async def settings(loop: HeldLoop) -> None:
 
 
 def _order(loop: HeldLoop) -> Sequence[str]:
-    """In auto, back through the very mixes of old and new that were found to be stable."""
+    """In auto, undo in reverse order, through the mixes that were checked for stability."""
     return loop.ownership.order if loop.stays_in_auto else SETTINGS
 
 
@@ -170,7 +169,7 @@ async def load(loop: HeldLoop) -> None:
 
 
 async def setpoint(loop: HeldLoop) -> None:
-    """One that tracks the PV in manual would only be dragged off again."""
+    """A setpoint that tracks the PV in manual is not restored, as it would only move again."""
     if not loop.ownership.is_ours("setpoint"):
         return
     claim = loop.ownership.claims["setpoint"]
@@ -187,13 +186,13 @@ async def setpoint(loop: HeldLoop) -> None:
             reads = loop.values["setpoint"]
             if loop.last.in_auto and abs(reads - claim.wanted) > before + claim.tolerance(reads):
                 loop.ownership.record("owner", point="setpoint", value=reads, owner=Owner.THEIRS)
-                loop.overwritten = True  # no ramp and no limit of the device takes it further off
+                loop.overwritten = True  # no ramp or limit of the device moves it further away
             elif not loop.takeover.tracks(loop.values):
                 raise
 
 
 async def auto(loop: HeldLoop) -> None:
-    """Never with half of our settings in the device, or with our setpoint."""
+    """Never return to auto with some of our settings, or our setpoint, in the device."""
     ready = not _unfinished(loop, *SETTINGS)
     ready &= (
         not _unfinished(loop, "setpoint") or loop.takeover.tracks(loop.values) or loop.last.in_auto
@@ -246,7 +245,7 @@ def _bumps(loop: HeldLoop, before: Values) -> list[str]:
 
 
 async def _see_who_has_the_setpoint(loop: HeldLoop) -> None:
-    """A person changes it once, and a master or a program again and again."""
+    """A person changes the setpoint once, but a master or a program does so repeatedly."""
     claim = loop.ownership.claims.get("setpoint")
     if claim is None or claim.owner is not Owner.THEIRS or loop.ownership.replayed:
         return

@@ -1,6 +1,6 @@
 """Changes that take several writes: a mode by its command, and a gain that scales the output.
 
-Each write goes through the held loop's door and into the journal, and the loop ticks between them.
+Each write is checked and journalled by the `HeldLoop`, which ticks between them.
 """
 
 import asyncio
@@ -16,14 +16,14 @@ from relaytune.safety.claim import Claim
 from relaytune.safety.held_loop import HeldLoop
 
 _SCANS = 2.0  # after so many, a block has surely seen what was written
-_OVERWRITTEN_WITHIN = 0.3  # seconds: a program that owns a value has by then put its own back
+_OVERWRITTEN_WITHIN = 0.3  # seconds, within which a program that owns a value overwrites it
 _POLLS = 4  # in a scan
 _LONGEST_POLL = 0.1  # seconds
-_BLIP = 0.5  # of what passes for noise on the output: how far one step of a gain may move it
+_BLIP = 0.5  # of the output's noise tolerance: how far one step of the gain may move it
 
 
 async def write(loop: HeldLoop, name: str, value: float) -> None:
-    """As `HeldLoop.write`, in whatever way this block needs."""
+    """Write as `HeldLoop.write` does, in the steps that this block needs."""
     config, in_manual = loop.config, not loop.last.in_auto
     if name == "mode" and in_manual and value != MANUAL:
         await _scans_pass(loop, *SETTINGS)  # only a scan in manual fits its integral to new ones
@@ -39,7 +39,7 @@ async def write(loop: HeldLoop, name: str, value: float) -> None:
 
 
 async def tidy(loop: HeldLoop) -> None:
-    """Clear each request and put back each value that a command borrowed, the last one first."""
+    """Clear each request and restore each value that a command changed, the last one first."""
     for point, (home, ours) in reversed(list(loop.ownership.borrowed.items())):
         if home != ours and await _reads(loop, point) == ours:  # or else it is no longer ours
             await loop.send(point, home)
@@ -58,7 +58,7 @@ async def _command(loop: HeldLoop, steps: Sequence[CommandStep], mode: float) ->
 
 
 async def _lend(loop: HeldLoop, point: str, value: float) -> None:
-    """The value must be seen to stay, since the next step acts on whatever the point holds."""
+    """Write temporarily, and check that the value stays, since the next step acts on it."""
     home = await _reads(loop, point)
     if math.isnan(home):
         raise Refused(f"`driver.points.{point}` is marked as bad, so the mode was not changed")
@@ -77,7 +77,7 @@ async def _lend(loop: HeldLoop, point: str, value: float) -> None:
 
 
 async def _pulse(loop: HeldLoop, point: str, mode: float | None) -> None:
-    """Held until the block clears it or has acted on it. `mode` is what should then show."""
+    """Set a bit until the block clears it or shows `mode`."""
     if await _reads(loop, point):  # a block that waits for an edge must first see it clear
         await loop.send(point, 0.0)
     await _scans_pass(loop, point)
@@ -96,9 +96,9 @@ async def _pulse(loop: HeldLoop, point: str, mode: float | None) -> None:
 
 
 async def _change_gain(loop: HeldLoop, gain: float) -> None:
-    """In small steps, each followed by the manual output that undoes it.
+    """Change the gain in small steps, and rewrite the manual output after each one.
 
-    That is read afresh each time, since an operator who has the loop may be moving it.
+    That output is read each time, since an operator may be moving it.
     """
     while not loop.last.in_auto:
         at, held = loop.values["p"], await _reads(loop, "manual_output")
@@ -134,12 +134,12 @@ async def _reads(loop: HeldLoop, point: str) -> float:
 
 
 def _few_scans(loop: HeldLoop) -> float:
-    """A config that gives no scan has the loop's sample time for it, which may be far longer."""
+    """The cap matters if no scan is configured, as the sample time may be far longer."""
     return min(_SCANS * loop.config.scan.period, loop.config.settle_time)
 
 
 async def _scans_pass(loop: HeldLoop, *points: str) -> None:
-    """Since any of these was last written."""
+    """Wait until a few scans have passed since any of these points was written."""
     since = max(loop.written_at.get(point, -math.inf) for point in points)
     if now() < (until := since + _few_scans(loop)):
         await _tick_until(loop, until)

@@ -1,4 +1,4 @@
-"""Holds back a jump of the PV until it has proved real, so that a spike trips and moves nothing."""
+"""Holds back a jump of the PV until it persists, so that a spike causes no trip or move."""
 
 import statistics
 from collections import deque
@@ -18,17 +18,17 @@ class SpikeFilter:
 
     @property
     def jitter(self) -> float:
-        """A large step from one sample to the next, of late."""
+        """The size of a large recent step between samples."""
         return sorted(self._steps)[-2]
 
     def admit(self, time: float, pv: float) -> list[tuple[float, float]]:
-        """The samples that are now known to be good: none, this one, or some held back too."""
+        """Return the samples now known to be good, including any that were held back."""
         last = self._last
         if last is not None and abs(pv - last) <= _JUMP * self.jitter:
             self._held.clear()
             return self._accept([(time, pv)], last)
         self._held.append((time, pv))
-        # The first samples have only each other to go by, so twice as many are gathered.
+        # The first samples have no reference, so twice as many are gathered.
         if len(self._held) <= _SPIKE_LENGTH * (2 if last is None else 1):
             return []
         held, self._held = self._held, []

@@ -1,4 +1,4 @@
-"""The moves that a held loop can make. Each is safe to repeat, since it reads before it writes."""
+"""The actions on a held loop. Each is safe to repeat, since it reads before it writes."""
 
 import asyncio
 import math
@@ -25,7 +25,7 @@ _RECHECK = 0.2  # seconds, at most, between the readings that tell a glitch from
 
 
 async def read_back(loop: HeldLoop, name: str, wanted: float, within: float | None = None) -> bool:
-    """Waits for a late scan, and for as long as a ramp is still closing in."""
+    """Wait for a value to read back, for as long as a late scan or a ramp needs."""
     claim, settle_time = loop.ownership.claims[name], loop.config.settle_time
     within = claim.tolerance(wanted) if within is None else within
     deadline, nearest, pause = now() + settle_time, math.inf, _POLL
@@ -43,7 +43,7 @@ async def read_back(loop: HeldLoop, name: str, wanted: float, within: float | No
 
 
 async def ensure(loop: HeldLoop, name: str, wanted: float) -> bool:
-    """Write unless the point holds the value already. True once it reads back."""
+    """Write unless the point already holds the value. Return True if it reads back."""
     if not loop.is_fresh:
         await loop.tick()
     if loop.ownership.claims[name].holds(loop.values[name], wanted):
@@ -67,7 +67,7 @@ async def take(loop: HeldLoop, state: State) -> None:
 
 
 async def _leave_cascade(loop: HeldLoop) -> None:
-    """To auto at the master's last setpoint, since the device's own may be stale."""
+    """Go to auto at the master's last setpoint, since the device's own may be stale."""
     if loop.values["mode"] == CASCADE:
         with suppress(Refused):  # many devices take it only in auto
             await loop.write("setpoint", loop.ownership.found["setpoint"])
@@ -77,7 +77,7 @@ async def _leave_cascade(loop: HeldLoop) -> None:
 
 
 async def to_manual(loop: HeldLoop, output: float) -> None:
-    """At this output, without a bump."""
+    """Go to manual at this output, without a bump."""
     claim, output = loop.ownership.output, loop.allowed(output)
     loaded = True
     if loop.last.in_auto:
@@ -105,7 +105,7 @@ async def _prepare_transfer(loop: HeldLoop, output: float) -> bool:
         await loop.write("output", output)
     except Refused:  # many devices take it only in manual
         loaded = False
-    # A loop that we closed may be swinging wildly, and must not be left wherever it is caught.
+    # A loop that we closed may be oscillating, so its output must be written again.
     if not loaded or loop.ownership.replayed or "setpoint" in loop.ownership.sent:
         record("unknown", point="output")
     return loaded
@@ -126,7 +126,7 @@ def _stayed(loop: HeldLoop, mode: float) -> str:
 
 
 async def write_settings(loop: HeldLoop, values: Values, watch_for: float = 0.0) -> None:
-    """Until `commit`, handing the loop back also takes these out again."""
+    """Write settings. Until they are committed, a restore removes them again."""
     loop.enter(State.UNDO if loop.state is State.UNDO else State.WRITE)
     if loop.last.in_auto:
         await RunningLoop(loop, partial(_write_setting, loop)).change(values, watch_for)
@@ -154,7 +154,7 @@ async def save(loop: HeldLoop) -> None:
 
 
 async def try_settings(loop: HeldLoop, values: Values, model: Model | None) -> None:
-    """In auto, the loop must then run on them for a while."""
+    """Write settings and, in auto, watch the loop run on them for a few periods."""
     period = loop.config.scan.time_scale(model) if model else 0.0
     await write_settings(loop, values, _WATCHED_PERIODS * period)
 
@@ -166,7 +166,7 @@ async def prepare_to_keep(loop: HeldLoop) -> None:
 
 
 class Steering:
-    """Brings about what an experiment asks for. What fails is tried again at the next sample."""
+    """Carries out an experiment's requests. What fails is tried again at the next sample."""
 
     def __init__(self, loop: HeldLoop) -> None:
         self._loop = loop
@@ -201,7 +201,7 @@ class Steering:
             await self._move_output(request)
 
     def as_held(self, setpoint: float) -> float:
-        """As a device in auto has rounded it, once that has shown in two samples."""
+        """Return the setpoint as the device has rounded it, once two samples agree on that."""
         loop = self._loop
         if not loop.stays_in_auto:
             return setpoint

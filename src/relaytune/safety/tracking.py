@@ -1,4 +1,4 @@
-"""Some controllers drag their setpoint along with the PV in manual. That is no person's doing."""
+"""Recognises PV tracking, in which a controller in manual moves its setpoint with the PV."""
 
 import math
 import statistics
@@ -6,9 +6,9 @@ from collections import deque
 from itertools import pairwise
 
 _READINGS = 8  # of the PV: a setpoint that tracks may lag a few samples behind it
-_PROOF = 3  # different values at the PV: no person types those
-_STEPS = 3  # a device may copy another reading of the PV than ours, this many times its noise off
-# Shares of the PV's span.
+_PROOF = 3  # different setpoints at the PV, which no person would type
+_STEPS = 3  # times the PV's noise, since the device may copy a different reading
+# These are fractions of the PV's span.
 _NEAR = 0.001
 _NEAR_AT_FIRST = 0.01  # until there are enough readings to show the PV's noise
 
@@ -39,9 +39,9 @@ class Tracking:
         return len(self._pvs) == _READINGS
 
     def is_near(self, setpoint: float, resolution: float, pv: float) -> bool:
-        """To this PV or a recent one."""
+        """Return whether the setpoint is near this PV or a recent one."""
         pvs, share = [*self._pvs, pv], _NEAR if self.has_learnt else _NEAR_AT_FIRST
-        # The usual change of pace, which a spike does not widen, stands for the noise.
+        # The median second difference estimates the noise, and ignores a spike.
         steps = [abs(b - a) for a, b in pairwise(b - a for a, b in pairwise(pvs))]
         usual = statistics.median_low(steps) if len(steps) > 1 else 0.0
         margin = max(share * self._span, _STEPS * usual) + resolution

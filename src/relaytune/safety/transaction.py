@@ -1,7 +1,7 @@
-"""The settings of several loops stay as one change, or not at all, even through a crash.
+"""Keeps the new settings of several loops for all of them or for none, even after a crash.
 
-Each journal first notes its own settings and names the others. The change stands from the moment
-that any of them holds a commit, unless any of them later withdraws it.
+Each journal first records its own settings and names the others. The transaction is committed once
+any of them holds a commit, unless any of them later withdraws it.
 """
 
 from collections.abc import Iterator, Sequence
@@ -30,7 +30,7 @@ def commit(shares: Sequence[Share]) -> None:
 
 
 def settle_with_partners(ownership: Ownership, contents: JournalContents) -> None:
-    """After a crash: do as the others did."""
+    """After a crash, commit or withdraw as the other journals did."""
     bound = next((entry for entry in contents.entries if entry["event"] == "bound"), None)
     if bound is None:
         return

@@ -1,7 +1,7 @@
-"""A look at a loop in auto before a test takes it: is it calm, or cycling? It only reads.
+"""Watches a loop in auto before a test, to see whether it is calm or cycling. It only reads.
 
-A cycling output is anywhere at the instant of the take. Held there, it would drive the PV far
-beyond the cycle, so such a loop is held at its mean output.
+Holding a cycling output at its last value would drive the PV far beyond the cycle, so such a loop
+is held at its mean output.
 """
 
 import math
@@ -19,18 +19,18 @@ from relaytune.safety.device import Device
 from relaytune.safety.envelope import ANY
 from relaytune.safety.preflight import DRIFT, trip
 
-# In samples.
-_GLANCE = 12  # all that a loop at rest loses; twice this with no setpoint to show an error
+# These are in samples.
+_GLANCE = 12  # the wait for a loop at rest, which doubles if it has no setpoint
 _SECOND_LOOK = 48  # from here on, a movement that is real but small also counts as calm
-_LONG = 600  # six ultimate periods, as usually sampled: now one cycle will do, and a drift ends it
+_LONG = 600  # about six Pu. From here on, one cycle is enough and a drift ends the watch
 _LONGEST = 1500  # a sticky loop's cycle can take ten ultimate periods
 _OF_THE_TIMEOUT = 0.25  # the most that the watch may add to the time that the user allowed
 
 _SIGNIFICANT = 4.5  # standard errors, of a noise that is itself measured on few samples
 _ROUNDING = 1e-9  # of a signal's level: a smaller change is floating-point error
-# In amplitudes of the test.
+# These are in amplitudes of the test.
 _SMALL = 0.05  # an output held this far off costs the test little
-_FAINT = 0.04  # rms: more noise than this at the output can hide a cycle from a glance
+_FAINT = 0.04  # rms. More output noise can hide a cycle during the shortest watch
 _RESTLESS = 0.25  # rms: with more, a loop is not calm, whether by noise or by a quick cycle
 
 _SMOOTHING = 24  # the output is averaged over this share of the watch, to find its crossings
@@ -45,13 +45,13 @@ class Watch:
 
     values: Values
     swing: tuple[float, float]  # the lowest output and the highest
-    calm: bool = False  # the controller was at work, and held the PV still at its setpoint
+    calm: bool = False  # the controller was active, and held the PV at its setpoint
     mean: float | None = None  # the output to hold, in place of the last one
     period: float | None = None
     level: float | None = None  # as `mean`, for a calm loop whose output is only noisy
 
     def applies(self, config: Config, values: Values) -> bool:
-        """Is this still the loop that was watched?"""
+        """Return whether the loop is still as it was during the watch."""
         drift = DRIFT * config.experiment.amplitude
         near = self.swing[0] - drift <= values["output"] <= self.swing[1] + drift
         return near and _same_orders(self.values, values)
@@ -62,7 +62,7 @@ class Watch:
 
 
 async def watch(device: Device, found: Values, stop: Stop) -> Watch:
-    """It ends early, with nothing to say, on a trip or when someone changes the loop."""
+    """End early, without a finding, on a trip or if someone changes the loop."""
     config, rows = device.config, list[tuple[float, float, float]]()
     period, timeout = config.loop.sample_time, config.experiment.timeout or math.inf
     glance = _GLANCE if "setpoint" in found else 2 * _GLANCE
@@ -105,18 +105,18 @@ def _as_stored(device: Device, seen: Watch) -> Watch:
 
 
 def _judge(config: Config, found: Values, time: Reals, pv: Reals, output: Reals) -> Watch | None:
-    """None while it cannot be told."""
+    """Return None while more samples are needed."""
     amplitude, swing = config.experiment.amplitude, (float(output.min()), float(output.max()))
     small, patient = _SMALL * amplitude, len(time) >= _SECOND_LOOK
     if np.ptp(output) > 2 * small and (cycle := _cycle(time, output)):
         return Watch(found, swing, mean=cycle[0], period=cycle[1])
     if len(time) >= _LONG and not _has_turned(output):
         return Watch(found, ANY)
-    recent = max(_SECOND_LOOK, len(time) // 2)  # an upset may have passed
+    recent = max(_SECOND_LOOK, len(time) // 2)  # a disturbance may have passed
     pv, output = pv[-recent:], output[-recent:]
     setpoint = None if found.get("mode") == CASCADE else found.get("setpoint")
     error, pid = _offset(pv, setpoint), config.form.from_device(found)
-    if patient and not np.ptp(output):  # on a stop, or in a gap of the controller
+    if patient and not np.ptp(output):  # at a limit, or in the controller's dead band
         return None if _movement(pv) else Watch(found, swing)
     if patient and pid:
         still = max(_movement(output), pid.kc * error) <= small
@@ -129,7 +129,7 @@ def _judge(config: Config, found: Values, time: Reals, pv: Reals, output: Reals)
         return None
     if output.std() > _RESTLESS * amplitude:
         return Watch(found, swing, mean=float(output.mean()))
-    # A PV with no noise, or an output on its stop, would lie still under any settings.
+    # A noise-free PV or a saturated output would be steady under any settings.
     low, high = config.output.range
     at_work = np.ptp(pv) > 0 and np.ptp(output) > 0 and low < output.min() and output.max() < high
     level = float(output.mean()) if output.std() > _FAINT * amplitude else None
@@ -137,19 +137,19 @@ def _judge(config: Config, found: Values, time: Reals, pv: Reals, output: Reals)
 
 
 def _noise(signal: Reals) -> float:
-    """From second differences, in which a smooth movement hardly shows."""
+    """Estimate it from second differences, which hardly show a smooth movement."""
     bends = float(np.mean(np.diff(signal, 2) ** 2))
     return max(math.sqrt(bends / 6), _ROUNDING * float(abs(signal).max()))
 
 
 def _movement(signal: Reals) -> float:
-    """Between the means of its three thirds, or 0 if noise explains that."""
+    """Return the range of the means of its thirds, or 0 if noise explains that."""
     moved = float(np.ptp([third.mean() for third in np.array_split(signal, 3)]))
     return moved if moved > _SIGNIFICANT * _noise(signal) * math.sqrt(6 / len(signal)) else 0.0
 
 
 def _offset(pv: Reals, setpoint: float | None) -> float:
-    """The mean PV's distance from the setpoint, or 0 if noise explains that."""
+    """Return the mean PV's distance from the setpoint, or 0 if noise explains that."""
     offset = 0.0 if setpoint is None else abs(float(pv.mean()) - setpoint)
     return offset if offset > _SIGNIFICANT * _noise(pv) / math.sqrt(len(pv)) else 0.0
 
@@ -160,14 +160,14 @@ def _smoothed(output: Reals) -> tuple[Reals, int]:
 
 
 def _has_turned(output: Reals) -> bool:
-    """As a slow cycle does, and a drifting load does not."""
+    """A slow cycle turns back, and a drifting load does not."""
     smooth, _ = _smoothed(output)
     ends = smooth[[0, -1]]
     return bool(max(smooth.max() - ends.max(), ends.min() - smooth.min()) > np.ptp(smooth) / 4)
 
 
 def _cycle(time: Reals, output: Reals) -> tuple[float, float] | None:
-    """The mean over whole cycles, and their period."""
+    """Return the mean over whole cycles, and their period."""
     smooth, width = _smoothed(output)
     middle, swing = (smooth.max() + smooth.min()) / 2, float(np.ptp(smooth))
     if swing < _CLEAR_SWING * _noise(output) / math.sqrt(width):

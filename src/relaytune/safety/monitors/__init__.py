@@ -1,1 +1,1 @@
-"""The monitors: one small object each, run at every tick. Each raises an `Alarm` or is silent."""
+"""The monitors. Each is run at every tick, and raises an `Alarm` if it finds a fault."""

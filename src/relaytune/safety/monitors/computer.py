@@ -1,4 +1,4 @@
-"""Monitors of our own side. They need no reading, so they run while the link is down too."""
+"""Monitors of this computer and the link. They need no reading, so they run without one."""
 
 import math
 import time
@@ -15,10 +15,7 @@ MAX_SAMPLES = 1_000_000  # bounds the memory of a run that has no timeout
 
 
 def waking_clock() -> float:
-    """A clock that runs on while the computer sleeps, and that nobody can set.
-
-    On Linux that is the boot clock, on macOS the monotonic one, and on Windows Python's own.
-    """
+    """Read a clock that cannot be set, and that runs while the computer sleeps."""
     for name in ("CLOCK_BOOTTIME", "CLOCK_MONOTONIC"):
         if hasattr(time, name):
             return time.clock_gettime(getattr(time, name))
@@ -46,7 +43,7 @@ class Timeout:
         if not timeout or now() - self.start < timeout:
             return
         text = f"The run reached its timeout of {duration(timeout)}"
-        if tick.request.unanswered_since is None:
+        if tick.request.no_response_since is None:
             text += f" ({tick.request.phase}). Raise `experiment.timeout`."
         else:
             text += (
@@ -58,7 +55,7 @@ class Timeout:
 
 
 class Sleep:
-    """The sampler sets `due`, so that a stall shows where the two clocks are one."""
+    """Detects sleep from the two clocks' skew, and a stall from `due`, set by the sampler."""
 
     def __init__(self, config: Config) -> None:
         self._longest, self._skew = config.silence, waking_clock() - now()
@@ -79,7 +76,7 @@ class _Failing(NamedTuple):
 
 
 class RideThrough:
-    """Reads or writes may fail for a while. A device that is only busy gets longer for writes."""
+    """Tolerates failing reads or writes for a while, and a busy device's for longer."""
 
     def __init__(self, config: Config) -> None:
         self._config, self._heard = config, now()
@@ -99,7 +96,6 @@ class RideThrough:
     def check(self, tick: Tick) -> None:
         for call, (since, until, error) in self._failing.items():
             busy = isinstance(error, Busy) and call != "read"
-            if until - since >= max(
-                self._config.silence, busy * self._config.driver.restore_within
-            ):
+            patience = max(self._config.silence, busy * self._config.driver.restore_within)
+            if until - since >= patience:
                 raise Alarm(Event.LINK_LOST, f"The link failed: {str(error).rstrip('.')}.")

@@ -1,4 +1,4 @@
-"""The monitor of the config's conditions: what must hold of a block for as long as we have it."""
+"""The monitor of the config's conditions, which must hold throughout a run."""
 
 import math
 

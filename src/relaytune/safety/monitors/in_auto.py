@@ -1,4 +1,4 @@
-"""Monitors of a setpoint that we move, and of the output that the controller makes of it."""
+"""Monitors of a test in auto: the setpoint, and the controller's output."""
 
 import math
 from collections import deque
@@ -19,7 +19,7 @@ OVERWRITTEN = (
 )
 _SMALLER = "Lower `experiment.amplitude`, or test when the plant is quiet."
 _ON_THE_LIMIT = 0.002  # of the output's span: a register's rounding
-_IN_A_ROW = 3  # samples: fewer may be the controller's answer to a spike
+_IN_A_ROW = 3  # samples. Fewer may be the controller's response to a spike
 _SAMPLES_TO_SHOW = 5  # for a setpoint to come nearer to what was written
 _SAMPLES_IF_ROUNDED = 30
 _LOST_IN_ROUNDING = 0.25  # of a move: a setpoint that stays this near to ours has taken it
@@ -35,7 +35,7 @@ def on_a_limit(config: Config, output: float) -> bool:
 
 
 class OnALimit:
-    """There the controller has lost its hold, and an unstable plant may run away."""
+    """A saturated controller has lost control, and an unstable plant could then diverge."""
 
     def __init__(self, config: Config) -> None:
         self._config, self._count = config, 0
@@ -54,10 +54,10 @@ class OnALimit:
 
 
 class SwingsGrow:
-    """The test sizes its moves to the amplitude, so swings that grow past it are the loop's own.
+    """Detects a regular oscillation that grows past the amplitude, which no test move causes.
 
-    An upset may take the output anywhere, but not further each time, and at a steady beat.
-    The swing that the loop had before our first move does not count, up to one amplitude.
+    A disturbance is not regular and growing. Up to one amplitude of the loop's oscillation before
+    the first move is discounted.
     """
 
     def __init__(self, config: Config) -> None:
@@ -87,7 +87,7 @@ class SwingsGrow:
             self._setpoint = setpoint
             self._low, self._high = min(self._low, output), max(self._high, output)
         else:
-            self._setpoint = math.nan  # which no later one equals
+            self._setpoint = math.nan  # no later setpoint equals NaN
             self._own = min((self._high - self._low) / 2, self._config.experiment.amplitude)
 
     def _judge(self, amplitude: float) -> None:
@@ -100,14 +100,15 @@ class SwingsGrow:
         if grows and large and max(lengths) <= _REGULAR * min(lengths):
             raise Alarm(
                 Event.OUTPUT_LIMIT,
-                f"The loop's swings are growing: the output's have reached "
+                "The loop's swings are growing: the output's amplitude has reached "
                 f"±{number(swings[-1], self._config.output.unit, 2)}. Watch the loop, and lower "
-                "its gain if it goes on swinging. Or its valve may stick: try a test in manual.",
+                "its gain if it goes on oscillating. Or its valve may stick: try a test in "
+                "manual.",
             )
 
 
 class SetpointStays:
-    """One that is overwritten between our write and our next reading never seems to move."""
+    """Detects a setpoint that is overwritten before each reading, and so never moves."""
 
     def __init__(self, config: Config, ownership: Ownership) -> None:
         self._config, self._ownership = config, ownership
@@ -124,7 +125,7 @@ class SetpointStays:
         closing, self._reading = distance < abs(self._reading - target), reading
         ours = tick.values["mode"] == AUTO and self._ownership.is_ours("setpoint")
         arrived = distance <= _LOST_IN_ROUNDING * self._move + self._claim.tolerance(target)
-        if closing or arrived or not (ours and self._claim.answered):
+        if closing or arrived or not (ours and self._claim.is_acknowledged):
             self._since, self._samples = tick.time, 0
             return
         self._samples += tick.is_sample

@@ -16,7 +16,7 @@ _FURTHER_SHARE = 0.002  # of the PV's span, for a PV with no noise
 
 
 class PvLimits:
-    """A limit that the PV was found beyond counts once the PV has come inside it."""
+    """A limit that the PV starts beyond is armed once the PV has come inside it."""
 
     def __init__(self, config: Config, found_pv: float) -> None:
         self._config, (low, high) = config, config.pv.bounds
@@ -41,7 +41,7 @@ class PvLimits:
 
 
 class Coasting:
-    """Stops before a limit that the PV would pass before a move made now could act."""
+    """Stops the test if the PV would pass a limit within the dead time."""
 
     def __init__(self, config: Config, limits: PvLimits) -> None:
         self._config, self._limits = config, limits
@@ -64,11 +64,11 @@ class Coasting:
     def _distance(tick: Tick, outwards: float) -> float:
         request, move, time = tick.request, tick.last_move, tick.times[-1]
         ahead = request.dead_time
-        # A move back that is still on its way shortens the wait. One that has failed does not.
+        # A recent move back takes effect sooner, unless it has already failed to.
         back = move and (move.after - move.before) * request.sign * outwards < 0
         if move and back and time - move.time < _MOVE_FAILED * ahead:
             ahead -= time - move.time
-        # The slower of two recent paces, so that a jump which has ended is not carried on.
+        # Use the slower of two recent rates, so that a finished jump is not extrapolated.
         paces = []
         for span in (request.dead_time, request.dead_time / 4):
             then = min(tick.index(time - span), len(tick.times) - 3)
@@ -78,7 +78,7 @@ class Coasting:
 
 
 class FurtherOut:
-    """A PV that was found beyond a limit may go no further out than it was going by itself."""
+    """A PV that starts beyond a limit may move outwards no faster than its own drift."""
 
     def __init__(self, config: Config, limits: PvLimits, found_in_auto: bool) -> None:
         self._config, self._limits, self._found_in_auto = config, limits, found_in_auto
@@ -86,7 +86,7 @@ class FurtherOut:
 
     def check(self, tick: Tick) -> None:
         outwards = next((side for side, armed in self._limits.armed.items() if not armed), 0.0)
-        # In manual nothing is our doing until the first move. In auto, taking the loop is.
+        # The run first affects the PV with its first move or, from auto, by going to manual.
         start = 0.0 if self._found_in_auto else tick.first_move and tick.first_move.time
         if not (outwards and tick.fresh) or start is None:
             return

@@ -1,4 +1,4 @@
-"""Monitors of cause and effect: the output must answer our writes, and the PV the output."""
+"""Monitors of cause and effect: the output must follow each write, and the PV the output."""
 
 import math
 import statistics
@@ -13,10 +13,10 @@ from relaytune.safety.states import Alarm, Event
 _REAL_MOVE = 0.1  # amplitudes: a smaller move may be lost in a device's rounding
 _FOLLOW_SAMPLES = 5
 _CLEAR = 4.0  # σ: a fainter first response is not worth the risk of full power
-_ONLY_NOISE = 1.25  # σ: a PV that spreads no more than this has done nothing
+_ONLY_NOISE = 1.25  # σ. A PV that varies no more than this has not responded
 _MIN_SAMPLES = 10  # fewer cannot show the spread
 _EXPECTED = 20.0  # σ: the least change on the way to a setpoint that is checked
-_SHORTFALL = 0.15  # of that change: far less than even a rough model can be wrong by
+_SHORTFALL = 0.15  # of that change. Even a rough model is not so far wrong
 _AGAIN = 2.0  # first responses: a PV that has gone no further may have moved by itself
 _NEARLY = 0.15  # of the whole way
 _RETREAT = 0.05  # of the whole way
@@ -40,7 +40,7 @@ def _no_response(config: Config, tick: Tick, since: float) -> Alarm:
 
 
 def _is_nearly_there(tick: Tick) -> bool:
-    """Then a rough model's own error is as large as what it expects, and the push is small."""
+    """Near the setpoint, the push is small and a rough model's prediction is unreliable."""
     target, first = tick.request.target, tick.first_move
     if target is None or first is None:
         return False
@@ -77,13 +77,13 @@ class Following:
 
 
 class FirstResponse:
-    """The first move must be answered in time, and clearly before the amplitude is lifted."""
+    """The PV must respond to the first move in time, and clearly before an approach."""
 
     def __init__(self, config: Config) -> None:
         self._config = config
 
     def check(self, tick: Tick) -> None:
-        request, since = tick.request, tick.request.unanswered_since
+        request, since = tick.request, tick.request.no_response_since
         if since is not None and tick.time - since >= self._config.patience:
             raise _no_response(self._config, tick, since)
         if request.approaching and abs(request.first_response) < _CLEAR * request.noise:
@@ -91,7 +91,7 @@ class FirstResponse:
 
 
 class LaterResponse:
-    """Within `response_within` of a later move, the PV must do something besides jitter."""
+    """Within `response_within` of each later move, the PV must show more than noise."""
 
     def __init__(self, config: Config) -> None:
         self._config = config
@@ -99,11 +99,8 @@ class LaterResponse:
         self._since: float | None = None
 
     def check(self, tick: Tick) -> None:
-        request, move, within = (
-            tick.request,
-            tick.last_move,
-            self._config.experiment.response_within,
-        )
+        request, move = tick.request, tick.last_move
+        within = self._config.experiment.response_within
         if move is not self._known and self._since is None:
             self._since = move.time if move and _is_real(self._config, move) else None
         self._known = move
@@ -112,7 +109,7 @@ class LaterResponse:
             self._since = None
         if self._since is None or not within or tick.time - self._since < within:
             return
-        # A move that was made meanwhile is the next to be answered.
+        # A move that was made meanwhile is the next to be checked.
         later = move and move.time > self._since and _is_real(self._config, move)
         since, self._since = self._since, move.time if move and later else None
         recent = tick.pvs[tick.index(since) :]
@@ -124,7 +121,7 @@ class LaterResponse:
 
 
 class Approach:
-    """On the way to a setpoint the PV must keep up: a loose sensor must not get full power."""
+    """The PV must follow the model to a setpoint, or a loose sensor would get full power."""
 
     def __init__(self, config: Config) -> None:
         self._config = config
@@ -150,14 +147,14 @@ class Approach:
         self._since, self._expected = tick.time, 0.0
         gained = tick.level() - tick.level(tick.index(since) + 1)
         short = abs(expected) > _EXPECTED * request.noise and gained / expected < _SHORTFALL
-        # A window of our own choosing may be so short that one bad fit spoils all of it.
-        in_doubt = _is_nearly_there(tick) or not self._config.experiment.response_within
-        if short and (self._fell_short or not in_doubt):
+        # The default window may be so short that one bad fit spoils all of it.
+        uncertain = _is_nearly_there(tick) or not self._config.experiment.response_within
+        if short and (self._fell_short or not uncertain):
             raise _no_response(self._config, tick, since)
         self._fell_short = short
 
     def _check_push(self, tick: Tick, within: float) -> None:
-        """With no model: one that was fitted to a loose sensor would expect nothing of the PV."""
+        """Use no model here, since one fitted to a loose sensor would predict no response."""
         request, first, experiment = tick.request, tick.first_move, self._config.experiment
         if first is None or request.target is None:
             return
@@ -177,7 +174,7 @@ class Approach:
 
 
 class Retreat:
-    """On the way to a setpoint the PV must not lose half of what it has gained."""
+    """On the way to a setpoint, the PV must not lose half of its progress."""
 
     def __init__(self, config: Config) -> None:
         self._config, self._furthest = config, 0.0

@@ -23,7 +23,7 @@ def _lost(config: Config, how: str) -> Alarm:
 
 
 def _only_passing(pvs: list[float]) -> bool:
-    """A coarse sensor on a cooling plant shows many values too, but one after the other."""
+    """A coarse sensor on a cooling plant also shows many values, but in sequence."""
     levels, third = sorted(set(pvs)), len(pvs) // 3
     step = min(b - a for a, b in pairwise(levels))
     moved = abs(sum(pvs[-third:]) - sum(pvs[:third])) / third
@@ -49,7 +49,7 @@ class LostPv:
 
 
 class FrozenPv:
-    """Only a PV whose noise spans several steps cannot rest on one."""
+    """Detects a constant PV, if its noise has been seen to span several steps."""
 
     def __init__(self, config: Config) -> None:
         self._config = config

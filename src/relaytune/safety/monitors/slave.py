@@ -14,7 +14,7 @@ _SATURATED = 0.4  # of those: a kick from the master is over sooner
 
 
 class SlaveHolds:
-    """A slave on a limit no longer follows, whether a load or its own swing has put it there."""
+    """A saturated slave no longer follows its master, whatever the cause."""
 
     def __init__(self, config: Config, claim: OutputClaim) -> None:
         self._config, self._claim = config, claim
@@ -31,5 +31,5 @@ class SlaveHolds:
                 Event.OUTPUT_LIMIT,
                 f"In cascade, {config.loop.name} drove its output to "
                 f"{number(output, config.output.unit)}, on or beyond `output.limits`. Lower its "
-                "master's `experiment.amplitude`, or test where this valve has more room.",
+                "master's `experiment.amplitude`, or test with this valve further from its limit.",
             )

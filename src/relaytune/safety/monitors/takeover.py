@@ -1,4 +1,4 @@
-"""The monitor of ownership: is each reading ours, a person's, or in doubt?"""
+"""The monitor that decides whether each reading is ours, a person's, or uncertain."""
 
 import math
 from collections.abc import Callable
@@ -16,9 +16,9 @@ from relaytune.safety.states import OWNERS, Alarm, Event, Owner, Sign
 from relaytune.safety.tracking import Tracking
 
 _LATE = 2.0  # settle times within which a write may still be on its way
-_REACH = 3.0  # times what a controller's law explains: its PV is not quite the one that we read
-_DECADE = 1e-3  # how near a power of ten a ratio must be to pass for a mistake of scale
-_HOLD = {"mode", "output"}  # whoever moves one of these has the loop
+_REACH = 3.0  # times the move that the algorithm explains, as its PV differs from ours
+_DECADE = 1e-3  # how near a power of ten a ratio must be to suggest a wrong scale
+_HOLD = {"mode", "output"}  # whoever changes one of these has taken the loop
 
 
 class Takeover:
@@ -36,12 +36,12 @@ class Takeover:
         self._tracking = Tracking(self._config.pv.span)
         self._switched_at = -math.inf  # when a change of mode that we made last showed
         self._in_auto: tuple[float, Values] | None = None  # the last reading there, and its time
-        # Many masters track a slave that is out of cascade. Its family says where that one is.
+        # Many masters track a slave that is out of cascade. `cascade.let_track` sets this test.
         self.is_at_an_open_slave: Callable[[float], bool] = lambda _: False
         self.link_broke = False  # since the last reading
 
     def strangers(self, values: Values) -> list[str]:
-        """The points that are still ours by the book, and read as we cannot have made them."""
+        """Return the points that are recorded as ours, but whose reading we cannot explain."""
         found = [
             name
             for name, claim in self._claims.items()
@@ -61,12 +61,12 @@ class Takeover:
         changed = [name for name in strangers if name not in lost]
         sign = self._sign(changed, bool(lost), values) if changed else Sign.NONE
         self.link_broke = False
-        self._review_doubts(values)
+        self._review_uncertain(values)
         for name in strangers:
             if name in lost or (OWNERS[sign] is Owner.OURS and name in _HOLD):
                 ownership.record("seen", point=name, value=values[name])
             else:
-                owner = Owner.IN_DOUBT if OWNERS[sign] is Owner.OURS else OWNERS[sign]
+                owner = Owner.UNCERTAIN if OWNERS[sign] is Owner.OURS else OWNERS[sign]
                 ownership.record("owner", point=name, value=values[name], owner=owner)
         if changed and OWNERS[sign] is Owner.OURS:
             ownership.record("unknown", point="output")
@@ -77,7 +77,7 @@ class Takeover:
             raise self._alarm(values, changed, lost, sign)
 
     def tracks(self, values: Values) -> bool:
-        """The device has been seen to drag the setpoint, and is doing so now."""
+        """Return whether the device is known to make the setpoint track the PV, and does now."""
         return self._tracking.seen and values.get("mode") == MANUAL and self._may_track(values)
 
     @property
@@ -105,7 +105,7 @@ class Takeover:
         return name in SETTINGS and any(time > self._stale for time, _ in claim.unconfirmed)
 
     def _slave_has_powered_up(self, values: Values) -> bool:
-        """Its output may drop as we take it to manual, but not its setpoint as well."""
+        """The switch to manual may drop a slave's output, but not its setpoint as well."""
         ownership, config = self._ownership, self._config
         if not (ownership.is_slave and self._in_auto and "setpoint" in values):
             return False
@@ -114,7 +114,7 @@ class Takeover:
         return dropped and ownership.output.is_near(values["output"], low)
 
     def _is_the_controllers_last_move(self, values: Values) -> bool:
-        """It ran on between our last reading in auto and the switch to manual."""
+        """The controller kept running between the last reading and the switch to manual."""
         if self._in_auto is None:
             return False
         (time, before), config = self._in_auto, self._config
@@ -122,14 +122,13 @@ class Takeover:
         if pid is None:  # its settings are not known, or it is an on/off controller
             return False
         error = abs(before.get("setpoint", before["pv"]) - before["pv"])
-        law = pid.jump_gain(config.scan) * abs(values["pv"] - before["pv"])
-        law += pid.kc * error * (now() - time + config.scan.period) / pid.ti
-        return (
-            abs(values["output"] - before["output"]) <= config.experiment.amplitude + _REACH * law
-        )
+        explained = pid.jump_gain(config.scan) * abs(values["pv"] - before["pv"])
+        explained += pid.kc * error * (now() - time + config.scan.period) / pid.ti
+        allowed = config.experiment.amplitude + _REACH * explained
+        return abs(values["output"] - before["output"]) <= allowed
 
     def _may_track(self, values: Values) -> bool:
-        """Is the setpoint where a device would drag it: in manual, or as we change the mode?"""
+        """Return whether PV tracking explains the setpoint, in manual or at a change of mode."""
         if "mode" not in values:
             return False
         if self._ownership.setpoint_is_fixed:
@@ -138,13 +137,13 @@ class Takeover:
             dragged = values["mode"] == MANUAL or self._is_switching(values)
         pv, resolution = values["pv"], 0.0
         if not (dragged and self._config.pv.plausible(pv)):
-            return dragged and self._tracking.seen  # behind a lost PV it may be anything
+            return dragged and self._tracking.seen  # it may track a lost PV to any value
         with suppress(Refused):
             resolution = abs(self._device.stored("setpoint", pv) - pv)
         return self._tracking.is_near(values["setpoint"], 2 * resolution, pv)
 
     def _is_our_switch(self, values: Values) -> bool:
-        """This very reading shows a change of mode that this process has just made."""
+        """Return whether this reading is the first to show our change of mode."""
         mode = self._claims["mode"]
         sent = any(time > self._stale and to == values["mode"] for time, to in mode.unconfirmed)
         return sent and values["mode"] != mode.seen
@@ -184,7 +183,7 @@ class Takeover:
         return Sign.UNSURE_JOURNAL if unsure else Sign.NONE
 
     def _may_be_ours(self, changed: list[str], settings: list[str], values: Values) -> bool:
-        """After a crash. Our last setting may have been stored wrongly, unless others changed."""
+        """After a crash, our last setting may have been stored wrongly, unless others changed."""
         unchecked = [name for name in settings if self._claims[name].unconfirmed]
         at_transfer = "output" in changed and bool(self._ownership.output.possible)
         rescaled = not self._scales_known and any(self._is_rescaled(n, values) for n in changed)
@@ -197,21 +196,18 @@ class Takeover:
         decades = math.log10(values[name] / target)
         return round(decades) != 0 and abs(decades - round(decades)) < _DECADE
 
-    def _review_doubts(self, values: Values) -> None:
-        """A point in doubt that has changed again by the time of `recover` has been seen to."""
-        for name in self._ownership.in_doubt if self._ownership.replayed else ():
+    def _review_uncertain(self, values: Values) -> None:
+        """An uncertain point that changed again before `recover` was set by a person."""
+        for name in self._ownership.uncertain if self._ownership.replayed else ():
             claim = self._claims[name]
             moved = not math.isnan(values[name]) and not claim.matches(values[name], claim.seen)
             if moved or (name == "output" and values.get("mode") in CLOSED):
                 self._ownership.record("owner", point=name, value=values[name], owner=Owner.THEIRS)
 
     def _follow_the_setpoint(self, values: Values) -> None:
-        """Learn whether it tracks the PV."""
-        claim, tracking, record = (
-            self._claims.get("setpoint"),
-            self._tracking,
-            self._ownership.record,
-        )
+        """Learn whether the setpoint tracks the PV."""
+        claim, tracking = self._claims.get("setpoint"), self._tracking
+        record = self._ownership.record
         if not (claim and "mode" in values):
             return
         reading, switching = values["setpoint"], self._is_switching(values)
@@ -235,8 +231,10 @@ class Takeover:
             record("fixed")
 
     def _is_at_the_pv_again(self, claim: Claim, values: Values) -> bool:
-        """The setpoint was put back and did not stay, though it may be too near to be strange."""
-        put_back = claim.answered and claim.target == claim.wanted and values["mode"] == MANUAL
+        """Detect a restored setpoint that tracking moved again, even by a small amount."""
+        put_back = (
+            claim.is_acknowledged and claim.target == claim.wanted and values["mode"] == MANUAL
+        )
         return (
             put_back
             and not claim.matches(values["setpoint"], claim.target)
@@ -244,7 +242,7 @@ class Takeover:
         )
 
     def confirm_settings(self, values: Values) -> None:
-        """From a reading that is about to be taken again, so that no read-back is missed."""
+        """Use a reading that is about to be repeated, so that no read-back is missed."""
         for name in filter(self._ownership.is_ours, SETTINGS):
             claim = self._claims[name]
             if claim.unconfirmed and claim.matches(values[name], claim.target):
@@ -261,7 +259,7 @@ class Takeover:
             arrives = claim is output and output.is_arriving(reading)
             if claim.observe(reading, self._stale):
                 self._ownership.record("seen", point=name, value=reading)
-            elif arrives:  # so that `recover` need not take the whole move for ours
+            elif arrives:  # this narrows the range that `recover` treats as ours
                 self._ownership.record("near", point=name, value=reading)
 
     def _alarm(self, values: Values, changed: list[str], lost: list[str], sign: Sign) -> Alarm:

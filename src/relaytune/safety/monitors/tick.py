@@ -1,4 +1,4 @@
-"""What a monitor is shown."""
+"""The data that a monitor receives."""
 
 import bisect
 import statistics
@@ -22,12 +22,12 @@ class Tick:
     request: Request
     values: Values
     time: float = 0.0
-    is_sample: bool = False  # else it is an extra look, between two writes
+    is_sample: bool = False  # otherwise it is an extra reading between two writes
     # Every PV that is known to be no spike, and how many of them came with this tick.
     times: list[float] = field(default_factory=list)
     pvs: list[float] = field(default_factory=list)
     fresh: int = 0
-    jitter: float = 0.0  # a large step of the PV from one sample to the next, of late
+    jitter: float = 0.0  # the size of a large recent step of the PV between samples
     first_move: Move | None = None
     last_move: Move | None = None
 
@@ -37,14 +37,13 @@ class Tick:
 
     @property
     def new(self) -> range:
-        """The indexes of this tick's PVs."""
         return range(len(self.pvs) - self.fresh, len(self.pvs))
 
     def index(self, time: float) -> int:
         return bisect.bisect_left(self.times, time)
 
     def level(self, end: int | None = None, count: int = 5) -> float:
-        """The mean of the last few PVs before the index `end`."""
+        """Return the mean of the last few PVs before the index `end`."""
         end = len(self.pvs) if end is None else max(end, 1)
         return statistics.fmean(self.pvs[max(0, end - count) : end])
 

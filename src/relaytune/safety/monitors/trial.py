@@ -1,4 +1,4 @@
-"""Monitors of a closed loop on trial: swings that do not die away, and the wrong action."""
+"""Monitors of a closed-loop trial: sustained oscillation, and the wrong controller action."""
 
 import math
 from dataclasses import dataclass
@@ -8,18 +8,18 @@ from relaytune.safety.monitors.tick import Tick
 from relaytune.safety.states import Alarm, Event
 
 OSCILLATES = (
-    "The loop oscillates, and the swings do not die away. Lower the gain; or, if a swing takes "
+    "The loop oscillates, and the swings do not die away. Lower the gain; or, if the period is "
     "many times ti, lengthen ti."
 )
 WRONG_ACTION = (
-    "The PV ran away from the setpoint while the controller pushed on, so its action is the wrong "
-    "one, unless a large load came. Check the controller's action and `controller.action`."
+    "The PV moved away from the setpoint as the controller acted, so its action is the wrong one, "
+    "unless a large disturbance came. Check the controller's action and `controller.action`."
 )
 _BAND = 0.06  # of the setpoint's step: an error within this is no swing
 _NOISE_BAND = 4.0  # σ
 _NOT_SHRINKING = 0.9  # of the swing one cycle earlier
 _REGULAR = 2.0  # the half-waves of an oscillation differ in length by less than this factor
-# In steps of the setpoint.
+# These are in steps of the setpoint.
 _WILD = 4.0  # an error, after the PV has crossed its setpoint
 _AWAY = 2.5  # an error that has only grown: more than an inverse response gives
 _AWAY_AND_PUSHING = 1.3  # the same, once the output has used up its amplitude
@@ -34,7 +34,7 @@ class _HalfWave:
 
 
 class _SinceTheStep:
-    """The error since the setpoint last changed, as half-waves that follow without a rest."""
+    """The error since the last setpoint step, as consecutive half-waves."""
 
     def __init__(self, config: Config) -> None:
         self.config = config
@@ -45,7 +45,7 @@ class _SinceTheStep:
         self.outputs_past: set[bool] = set()  # the sides on which it passed the amplitude since
 
     def update(self, tick: Tick) -> bool:
-        """False while there is nothing to judge."""
+        """Return False while there is nothing to judge."""
         setpoint = tick.request.setpoint if tick.request.on_trial else None
         if setpoint is not None and self.setpoint not in (None, setpoint):
             self.step, self.waves = setpoint - (self.setpoint or 0.0), []
@@ -86,7 +86,7 @@ class Growth:
         if not since.update(tick):
             return
         wild = since.has_arrived and abs(since.error) > _WILD * abs(since.step) + since.band
-        # Loads that a person steps may be of any size, so then only a lasting cycle counts.
+        # A person's load step may be of any size, so then only a lasting cycle counts.
         large = (wild and len(since.waves) > 1) or len(since.outputs_past) == 2
         undisturbed = not (tick.request.loads_invited or tick.request.load)
         if self._lasts() or (large and undisturbed):
@@ -116,8 +116,6 @@ class WrongAction:
         swing = tick.values["output"] - tick.request.output
         right_way = swing * since.step * tick.request.sign > 0
         pushing = abs(swing) >= self._amplitude and not right_way
-        if (
-            abs(since.error)
-            > (_AWAY_AND_PUSHING if pushing else _AWAY) * abs(since.step) + since.band
-        ):
+        steps = _AWAY_AND_PUSHING if pushing else _AWAY
+        if abs(since.error) > steps * abs(since.step) + since.band:
             raise Alarm(Event.WRONG_ACTION, WRONG_ACTION)
