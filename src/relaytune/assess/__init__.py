@@ -1,1 +1,1 @@
-"""What routine records say of each loop: arrays in, evidence and a verdict out."""
+"""Assesses loops from routine data: arrays in, measures and a verdict out."""

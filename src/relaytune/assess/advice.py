@@ -8,7 +8,7 @@ _ADVICE: dict[Verdict, str] = {
     "frozen": "Check the transmitter, its lines and the historian's tag. Do not tune on it.",
     "stiction": "Have the valve and its positioner serviced{size}. Tuning will not cure this.",
     "too-tight": f"Halve the gain now, and then {_TEST}.",
-    "saturated": "The output has run out of range: check the load, the setpoint, any bypass and "
+    "saturated": "The output is at its limit: check the load, the setpoint, any bypass and "
     "the valve's size. Tuning will not cure this.",
     "oscillating": "Put it in manual for a few periods. If the cycle goes on, it comes from "
     f"outside; if it stops, {_TEST}, which also tests the valve.",
@@ -23,9 +23,9 @@ _ADVICE: dict[Verdict, str] = {
 
 def advice(found: LoopAssessment) -> str:
     if found.source and found.verdict == "upset":
-        return f"Mend {found.source} first: the cycle most likely comes from there."
+        return f"Repair {found.source} first: the oscillation most likely comes from there."
     if found.verdict == "too-tight" and found.loop.kind == "level":
-        # With too much integral action, a level rolls more as its gain is cut.
+        # With too much integral action, a level oscillates more if its gain is cut.
         return f"Double the integral time now, and then {_TEST}."
     size = found.stiction.size
     words = f": it sticks within about {number(size, digits=2)} of the output" if size else ""

@@ -1,8 +1,8 @@
-"""Whether a signal cycles, and at what period, octave by octave.
+"""Detects an oscillation and its period, one octave at a time.
 
-A regular cycle shows in the autocorrelation: in its decay (Miao and Seborg, 1999) and its zero
-crossings (Thornhill, Huang and Zhang, 2003). A sticky valve's keeps no time, but its swings are
-all of one size (Forsman and Stattin, 1999).
+A regular cycle shows in the autocorrelation's decay (Miao and Seborg, 1999) and zero crossings
+(Thornhill, Huang and Zhang, 2003). Stiction gives an irregular period with a constant amplitude
+(Forsman and Stattin, 1999).
 """
 
 from collections.abc import Iterator
@@ -16,14 +16,14 @@ from relaytune.control.model import Reals
 
 _BAND = (7, 20)  # samples in a period, at each rate
 _FASTEST = (2, 8)  # at the full rate
-_WINDOW = 16  # of the band's longest periods: a cycle that comes and goes is steady for so long
+_WINDOW = 16  # of the band's longest periods, over which an intermittent cycle is steady
 _MIN_CYCLES = 2.7
 _MIN_POWER = 0.1  # of the variance
 _MIN_TIME = 0.25  # of the record
-_TREND = 12  # periods: what is slower does not count in the variance
+_TREND = 12  # periods. Slower variation does not count in the variance
 _SWING_ROWS = 800
 _MIN_SWINGS = 10
-_ALIKE = 1.3  # swings within this factor of the middle one are of its size
+_ALIKE = 1.3  # swings within this factor of the median count as equal
 _MOSTLY = 0.65  # of the swings. In a random walk it is under a half
 
 
@@ -31,21 +31,17 @@ _MOSTLY = 0.65  # of the swings. In a random walk it is under a half
 class Cycle:
     period: float  # rows
     amplitude: float
-    persistence: float | None  # the autocorrelation after one period; None if it keeps no time
+    persistence: float | None  # the autocorrelation after one period, or None if irregular
     power: float  # share of the variance
     time: float  # share of the record
     rows: slice  # where it is clearest
 
 
 def regular_cycle(signal: Reals) -> Cycle | None:
-    """The strongest."""
     found = [_in_band(signal, 1, _FASTEST)]
     found += [_in_band(values, size, _BAND) for values, size in _rates(signal, 2)]
-    return max(
-        filter(None, found),
-        key=lambda c: c.amplitude * c.time**0.5 * (c.persistence or 0),
-        default=None,
-    )
+    cycles = filter(None, found)
+    return max(cycles, key=lambda c: c.amplitude * c.time**0.5 * (c.persistence or 0), default=None)
 
 
 def _rates(values: Reals, factor: int) -> Iterator[tuple[Reals, int]]:
@@ -67,7 +63,7 @@ def _in_band(values: Reals, size: int, periods: tuple[int, int]) -> Cycle | None
 
     band, found = cut(1.25 * longest), []
     filled, lags = np.isfinite(band).sum(axis=1), min(3 * longest, length * 2 // 3)
-    # A steady cycle is clearest without the spikes, and ringing lives in them.
+    # Clipping helps to find a steady cycle, but hides one that comes in bursts.
     both = autocorrelation(np.array([clipped(band), band]), lags)
     with_trend = None
     for k in np.flatnonzero(both[:, :, shortest:].max(axis=(0, 2)) > 0.3).tolist():
@@ -93,7 +89,7 @@ def _in_band(values: Reals, size: int, periods: tuple[int, int]) -> Cycle | None
 
 
 def _first_period(acf: Reals) -> tuple[float, float]:
-    """And the height after it. Both are 0 unless the zero crossings come evenly."""
+    """Return the period and the peak after it, or zeros if the crossings are uneven."""
     before = np.flatnonzero((acf[:-1] > 0) != (acf[1:] > 0))[:5]
     if len(before) < 3:
         return 0.0, 0.0
@@ -106,7 +102,7 @@ def _first_period(acf: Reals) -> tuple[float, float]:
 
 
 def uneven_cycle(signal: Reals, error: Reals, swings: int = _MIN_SWINGS) -> Cycle | None:
-    """In `signal`, which may be the output. The amplitude is the error's."""
+    """Find an irregular cycle in `signal`. The amplitude is measured on `error`."""
     found = []
     for values, size in _rates(signal, 3):
         count = max(len(values) // _SWING_ROWS, 1)
@@ -123,7 +119,7 @@ def uneven_cycle(signal: Reals, error: Reals, swings: int = _MIN_SWINGS) -> Cycl
 
 
 def _equal_swings(values: Reals, swings: int) -> float | None:
-    """The period, if there is a size of swing that is common while half of it is rare."""
+    """Return the period if one size of swing is common and half that size is rare."""
     rows = np.flatnonzero(np.isfinite(values))
     if len(rows) < 4 * _MIN_SWINGS:
         return None
@@ -145,7 +141,7 @@ def _equal_swings(values: Reals, swings: int) -> float | None:
 
 
 def _turns(values: Reals, least: float) -> NDArray[np.intp]:
-    """The peaks and troughs from which it moved away by more than `least`."""
+    """Return the peaks and troughs that the signal left by more than `least`."""
     rising = np.diff(values) > 0
     extremes = np.flatnonzero(np.diff(rising, prepend=~rising[:1], append=~rising[-1:]))
     turns, at, best, way = [], 0, float(values[0]), 1.0

@@ -1,4 +1,4 @@
-"""Loops that swing together, and which of them is the likely source."""
+"""Finds loops that oscillate together, and the likely source."""
 
 import itertools
 from dataclasses import dataclass
@@ -15,7 +15,7 @@ _SAME_PERIOD = 0.1
 _ROWS = 8  # in a period
 _CYCLES = (4, 200)  # that are compared
 _TOGETHER = 0.75  # correlation, at the best lag
-_OWN_VALVE = 0.6  # of the source's strength: a loop with as much sticks too
+_OWN_VALVE = 0.6  # of the source's stiction score. A loop with as much has stiction too
 
 
 @dataclass(frozen=True)
@@ -26,7 +26,7 @@ class SharedCycle:
 
 
 def shared_cycles(loops: list[LoopAssessment]) -> list[SharedCycle]:
-    """A loop that only passes on another's cycle gets the verdict "upset"."""
+    """A loop that only passes on another's oscillation gets the verdict "upset"."""
     cycling = [each for each in loops if each.period]
     linked, leads = np.zeros((2, len(cycling), len(cycling)))
     for (j, one), (k, other) in itertools.combinations(enumerate(cycling), 2):
@@ -45,7 +45,7 @@ def shared_cycles(loops: list[LoopAssessment]) -> list[SharedCycle]:
 
 
 def _lead(one: LoopAssessment, other: LoopAssessment) -> float | None:
-    """The periods by which the first one's swells come earlier. None if the two are unrelated."""
+    """Return the first loop's lead in periods, or None if the two are unrelated."""
     assert one.period and other.period and one.cycle
     if abs(np.log(one.period / other.period)) > _SAME_PERIOD:
         return None
@@ -64,16 +64,15 @@ def _lead(one: LoopAssessment, other: LoopAssessment) -> float | None:
             return None
         values = np.interp(time, when, bridged(error))
         waves.append(hilbert(clipped(smoothed(values, 3) - smoothed(values, _ROWS))))
-    alike = abs(
-        np.correlate(waves[0], waves[1], "full")[len(time) - 1 - 3 * _ROWS : len(time) + 3 * _ROWS]
-    )
+    correlation = np.correlate(waves[0], waves[1], "full")
+    alike = abs(correlation[len(time) - 1 - 3 * _ROWS : len(time) + 3 * _ROWS])
     if not alike.max() > _TOGETHER * np.linalg.norm(waves[0]) * np.linalg.norm(waves[1]):
         return None
     return (3 * _ROWS - int(np.argmax(alike))) / _ROWS
 
 
 def _source(members: list[LoopAssessment], leads: list[float]) -> LoopAssessment | None:
-    """A plant smooths a cycle and delays it: the source has the sharpest, or has it first."""
+    """A plant smooths and delays a cycle, so the source has the sharpest or the earliest."""
     if sticky := [each for each in members if each.stiction.sticks]:
         return max(sticky, key=lambda each: each.stiction.strength)
     tight = [(lead, k) for k, lead in enumerate(leads) if members[k].verdict == "too-tight"]
@@ -85,9 +84,8 @@ def _blame(shared: SharedCycle) -> None:
     source = shared.source
     for each in shared.members:
         others = [other.loop.name for other in shared.members if other is not each]
-        each.evidence.append(
-            f"It swings with {', '.join(others[:8])}{', ...' * (len(others) > 8)}."
-        )
+        names = ", ".join(others[:8]) + ", ..." * (len(others) > 8)
+        each.evidence.append(f"It oscillates with {names}.")
         if source is None or each is source:
             continue
         if each.stiction.strength > _OWN_VALVE * source.stiction.strength > 0:

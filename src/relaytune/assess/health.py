@@ -1,4 +1,4 @@
-"""Whether a loop was controlling at all: time in manual, at a limit and with a dead signal."""
+"""Measures a loop's time in manual, at an output limit, and with a frozen PV."""
 
 from dataclasses import dataclass
 
@@ -8,13 +8,13 @@ from relaytune.assess.routine import Flags, Routine, in_long_runs, runs, spread
 from relaytune.control.model import Reals
 from relaytune.points import MANUAL
 
-_LONG = 0.1  # of the record: a signal that stands for so long, and for
-_MANY = 30  # rows, has stopped; a shorter rest is compression or rounding
+_LONG = 0.1  # of the record. A signal is frozen if it is constant for this long
+_MANY = 30  # and for this many rows. Less may be compression or rounding
 _NEAR = 0.002  # of the output's size
 _ENDS = ((-7.0, 0.5), (99.5, 107.0))  # per cent: blocks overdrive a valve to seat it
 _STEPPED = 0.03  # of the rows: a person moves an output in fewer
-_RESTS = 8  # times its usual rest: a coarse signal stands that long only if it is dead
-_LEVELS = 12  # a PV with more within its swings is not shaped by rounding
+_RESTS = 8  # times its usual constant stretch, which a coarse signal exceeds only if frozen
+_LEVELS = 12  # a PV with more levels within its range is not distorted by rounding
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,14 +72,14 @@ def health(loop: Routine) -> Health:
 
 
 def _still(values: Reals) -> Flags:
-    """Across gaps too."""
+    """Mark the rows whose value equals the last known one."""
     known, still = np.flatnonzero(np.isfinite(values)), np.ones(len(values), bool)
     still[known[1:]] = np.diff(values[known]) == 0
     return still
 
 
 def _frozen(loop: Routine) -> Flags:
-    """A live signal that is coarse, or free of noise, rests often. A dead one rests once."""
+    """A coarse or noise-free signal is often constant, but a frozen one is so only once."""
     pv, still = loop.pv, _still(loop.pv)
     rests = np.diff(runs(still)).ravel()
     usual = np.percentile(rests, 90) if len(rests) > _MANY / 3 else 0
@@ -106,14 +106,14 @@ def _is_smooth(values: Reals) -> bool:
 
 
 def _turns(values: Reals) -> float:
-    """The share of its moves that go against the one before."""
+    """Return the fraction of its moves that reverse direction."""
     moves = np.diff(values)
     moves = moves[abs(moves) > 0]
     return float(np.mean(moves[1:] * moves[:-1] < 0)) if len(moves) > _MANY / 3 else 0.0
 
 
 def _at_limit(output: Reals) -> Flags:
-    """At 0 or 100 %; or at another extreme, if it runs into that and stays."""
+    """Mark the rows at 0 or 100 %, or at another extreme where the output stays."""
     found = np.zeros(len(output), bool)
     low, high = float(np.nanmin(output)), float(np.nanmax(output))
     in_per_cent = low >= _ENDS[0][0] and 1.5 < high <= _ENDS[1][1]
@@ -133,7 +133,7 @@ def _at_limit(output: Reals) -> Flags:
 
 
 def _left_alone(loop: Routine, excused: Flags) -> Flags:
-    """Manual, where no mode is logged or its codes are not known: by how the output behaves."""
+    """Infer manual mode from the output, where the log has no known mode codes."""
     assert loop.output is not None
     still, manual = _still(loop.output), np.zeros(len(loop.pv), bool)
     if loop.mode is not None and 1 < len(codes := np.unique(loop.mode[np.isfinite(loop.mode)])) < 9:

@@ -1,4 +1,4 @@
-"""What a report draws of one loop, thinned to a size that a hundred loops can share."""
+"""The plot data of one loop, thinned so that a report can hold a hundred loops."""
 
 import numpy as np
 from scipy.signal import welch
@@ -25,7 +25,7 @@ def trend(found: LoopAssessment) -> dict[str, Pair]:
 
 
 def spectrum(found: LoopAssessment) -> Pair:
-    """The error's power in each octave, over the highest, against the period."""
+    """Return the periods, and the error's power per octave relative to its maximum."""
     error = bridged(found.loop.error)
     if np.isfinite(error).sum() < 16 or not np.ptp(error):
         return np.empty(0), np.empty(0)
@@ -37,7 +37,6 @@ def spectrum(found: LoopAssessment) -> Pair:
 
 
 def against(found: LoopAssessment) -> Pair:
-    """The output and the PV."""
     loop, rows = found.loop, _rows(found, _AGAINST)
     if loop.output is None:
         return np.empty(0), np.empty(0)

@@ -1,4 +1,4 @@
-"""A hump in the error's spectrum: a loop near its limit amplifies noise around one period."""
+"""Finds a peak in the error's spectrum, where a loop near instability amplifies noise."""
 
 import numpy as np
 
@@ -13,7 +13,7 @@ _HIGHEST = 0.34  # cycles in a row: there must be a band above it
 
 
 def resonance(error: Reals) -> tuple[float, float] | None:
-    """Its period in rows, and its height. A sine is too narrow to move a band's median."""
+    """Return the peak's period in rows, and its height. The medians ignore a pure sine."""
     values = np.nan_to_num(clipped(error))
     power, found = abs(np.fft.rfft(np.diff(values))) ** 2, []
     power[1:] /= np.sin(np.pi * np.arange(1, len(power)) / (len(values) - 1)) ** 2

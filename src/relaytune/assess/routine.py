@@ -1,4 +1,4 @@
-"""One loop's routine record on an even grid, and what the detectors all do to a signal."""
+"""One loop's routine record on an even grid, and signal tools for the detectors."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -22,7 +22,7 @@ class Routine:
     name: str
     kind: str | None
     step: float  # seconds
-    time: Reals  # on the file's clock. It leaps where a very long gap was cut out
+    time: Reals  # on the file's clock. It jumps where a very long gap was cut out
     pv: Reals
     output: Reals | None = None
     setpoint: Reals | None = None
@@ -35,7 +35,7 @@ class Routine:
 
     @cached_property
     def error(self) -> Reals:
-        """PV less setpoint, or the PV itself without one."""
+        """The PV minus the setpoint, or the PV alone if no setpoint is logged."""
         return self.pv if self.setpoint is None else self.pv - self.setpoint
 
     @cached_property
@@ -46,7 +46,6 @@ class Routine:
 
     @cached_property
     def setpoint_steps(self) -> NDArray[np.intp]:
-        """The first row with each new value."""
         if self.setpoint is None:
             return np.empty(0, np.intp)
         moves = abs(np.nan_to_num(np.diff(self.setpoint)))
@@ -55,7 +54,7 @@ class Routine:
 
 
 def runs(flags: Flags) -> NDArray[np.intp]:
-    """The start and the end of each run of true values."""
+    """Return the start and the end of each run of true values."""
     return np.flatnonzero(np.diff(flags, prepend=False, append=False)).reshape(-1, 2)
 
 
@@ -67,7 +66,7 @@ def in_long_runs(flags: Flags, least: float) -> Flags:
 
 
 def spread(values: Reals) -> float:
-    """A standard deviation that a few wild values do not move."""
+    """Estimate the standard deviation, robustly against outliers."""
     known = values[np.isfinite(values)]
     if not len(known):
         return 0.0
@@ -77,7 +76,7 @@ def spread(values: Reals) -> float:
 
 
 def clipped(values: Reals) -> Reals:
-    """About its median, so that a spike or a setpoint's step does not outweigh the rest."""
+    """Centre and clip the values, so that a spike or a setpoint step cannot dominate."""
     if values.ndim > 1:
         return np.array([clipped(row) for row in values])
     known = values[np.isfinite(values)]
@@ -97,7 +96,7 @@ def block_means(values: Reals, size: int) -> Reals:
 
 
 def smoothed(values: Reals, width: float) -> Reals:
-    """By a triangle of twice this width, which takes out a cycle of that period."""
+    """Filter with a triangle of twice this width, which removes a cycle of that period."""
     size, known = int(width) | 1, np.isfinite(values)
     both = np.array([np.where(known, values, 0.0), known])
     sums, weights = uniform_filter1d(uniform_filter1d(both, size), size)
@@ -105,13 +104,13 @@ def smoothed(values: Reals, width: float) -> Reals:
 
 
 def bridged(values: Reals) -> Reals:
-    """With a straight line over each gap."""
+    """Interpolate linearly over each gap."""
     known = np.flatnonzero(np.isfinite(values))
     return np.interp(np.arange(len(values)), known, values[known]) if len(known) else values
 
 
 def autocorrelation(rows: Reals, lags: int) -> Reals:
-    """Along the last axis, of values about zero. Gaps count for nothing."""
+    """The values must be centred on zero. Gaps are left out."""
     known, size = np.isfinite(rows), 1 << (rows.shape[-1] + lags).bit_length()
     both = np.array([np.where(known, rows, 0.0), known])
     sums, counts = np.fft.irfft(abs(np.fft.rfft(both, size)) ** 2, size)[..., :lags]

@@ -1,4 +1,4 @@
-"""What a cycle's shape says of its cause. A linear loop swings as a sine; a sticky valve cannot."""
+"""Measures a cycle's shape. A linear loop oscillates as a sine, and a sticky valve does not."""
 
 import itertools
 from dataclasses import dataclass
@@ -17,13 +17,13 @@ _ROWS = 60  # in a period: more only add noise
 
 @dataclass(frozen=True)
 class Shape:
-    harmonic: float  # the third, over the fundamental, as far as it keeps step with that
-    harmonic_sigmas: float  # how far it stands out of its scatter
+    harmonic: float  # the phase-locked third harmonic, relative to the fundamental
+    harmonic_sigmas: float  # the same, in standard errors
     harmonic_phase: float  # degrees: 0 in a square wave, 180 in a triangle
     triangle: float  # He, Wang, Pottmann and Qin (2007): 0 for a sine, 1 for a triangle
     lag: float | None  # degrees between output and error, from 0 to 90 (Horch, 1999)
-    swell: float  # how the amplitude varies, over its mean
-    wander: float  # radians, by which the phase strays from a clock's
+    swell: float  # the amplitude's variation, relative to its mean
+    phase_noise: float  # radians, by which the phase departs from a constant frequency
     cycles: float
     drift: float  # of the output's middle, over its swing
     settles: bool  # the error is gone and the output at rest before each turn
@@ -54,7 +54,7 @@ def shape(error: Reals, output: Reals | None, cycle: Cycle, integrating: bool) -
         middle = smoothed(output[cycle.rows], 2 * cycle.period)
         drift = spread(middle) / (spread(wave(output)) or np.inf)
         settles = _kurtosis(wave(output)[usable]) < _SQUARISH < _SPIKY < _kurtosis(e[usable])
-    swell, wander = _steadiness(envelope[usable], np.flatnonzero(usable))
+    swell, phase_noise = _steadiness(envelope[usable], np.flatnonzero(usable))
     return Shape(
         abs(third),
         sigmas,
@@ -62,7 +62,7 @@ def shape(error: Reals, output: Reals | None, cycle: Cycle, integrating: bool) -
         _triangle(after_integrator - smoothed(after_integrator, 2 * period)),
         lag,
         swell,
-        wander,
+        phase_noise,
         float(usable.sum() / period),
         drift,
         settles,
@@ -74,7 +74,7 @@ def _kurtosis(values: Reals) -> float:
 
 
 def _over_a_period(values: np.ndarray, period: float) -> np.ndarray:
-    """The mean over exactly one period, in which every harmonic cancels."""
+    """Average over exactly one period, in which every harmonic cancels."""
     sums, edges = np.concatenate([[0], np.cumsum(values)]), np.arange(len(values) + 1) - 0.5
     start = np.clip(np.arange(len(values)) - period / 2, -0.5, len(values) - 0.5 - period)
     within = np.interp(start + period, edges, sums) - np.interp(start, edges, sums)
@@ -84,7 +84,7 @@ def _over_a_period(values: np.ndarray, period: float) -> np.ndarray:
 def _third(
     rest: Reals, phase: Reals, size: Reals, usable: np.ndarray, period: float
 ) -> tuple[complex, float]:
-    """As far as it keeps step with the fundamental, which noise does not."""
+    """Measure the third harmonic that is phase-locked to the fundamental, unlike noise."""
     parts = (1j * rest * np.exp(-3j * phase))[usable] / (size[usable].mean() or np.inf)
     count = max(int(len(parts) / period), 2)
     each = np.array([part.mean() for part in np.array_split(parts, count)])
@@ -93,7 +93,7 @@ def _third(
 
 
 def _triangle(values: Reals) -> float:
-    """Each half cycle is fitted with both."""
+    """Fit each half-cycle with a sine and with a triangle, and compare the errors."""
     crossed, errors = _crossings(values, 0.3 * float(values.std())), []
     for start, end in itertools.pairwise(crossed):
         half = values[start:end]
@@ -101,7 +101,7 @@ def _triangle(values: Reals) -> float:
             continue
         x = (np.arange(len(half)) + 0.5) / len(half)
         peaks = np.linspace(0.1, 0.9, 17)[:, None]
-        # Both may lean, or the triangle would win by its one more parameter.
+        # Both may be skewed, or the triangle would win by its extra parameter.
         warped = np.where(x < peaks, x / peaks, (1 - x) / (1 - peaks))
         shapes = np.array([np.sin(np.pi / 2 * warped), warped])
         shapes, half = shapes - shapes.mean(axis=2, keepdims=True), half - half.mean()
@@ -111,7 +111,6 @@ def _triangle(values: Reals) -> float:
 
 
 def _crossings(values: Reals, hysteresis: float) -> np.ndarray:
-    """Of zero, on the way from one side to the other."""
     beyond = np.flatnonzero(abs(values) > hysteresis)
     turns = np.flatnonzero(np.diff(values[beyond] > 0))
     return np.asarray((beyond[turns] + beyond[turns + 1] + 1) // 2)

@@ -1,4 +1,4 @@
-"""How soon a loop gets rid of an error: after setpoint steps, and among its routine upsets."""
+"""Measures how fast a loop removes an error, after setpoint steps and disturbances."""
 
 from dataclasses import dataclass
 
@@ -19,7 +19,7 @@ _FEW = 20  # rows
 
 @dataclass(frozen=True)
 class StepResponse:
-    """To one setpoint step, in rows. A time is infinite if it never got there."""
+    """The response to one setpoint step. Times are in rows, and infinite if never reached."""
 
     begun: float
     done: float
@@ -31,7 +31,7 @@ class StepResponse:
 @dataclass(frozen=True)
 class Speed:
     decay: float  # seconds, in which the error's autocorrelation falls to 1/e
-    slow_share: float  # of the error's variance that is no white noise
+    slow_share: float  # the fraction of the error's variance that is not white noise
     idle: float | None  # Hägglund (1999): from -1 when brisk to 1 when sluggish
     ti: float | None  # of the controller, as the record shows it
 
@@ -44,8 +44,8 @@ def speed(loop: Routine, error: Reals) -> Speed:
         parts = [part - np.nanmedian(part) for part in parts or [error]]
     decay, share = np.median([_decay(part) for part in parts], axis=0).tolist()
     idle, ti = None, None
-    if loop.output is not None and (law := _law(error, loop.output)):
-        size, (kc, ki) = max(int(decay / 4), 1), law
+    if loop.output is not None and (gains := _pi_gains(error, loop.output)):
+        size, (kc, ki) = max(int(decay / 4), 1), gains
         product = np.diff(block_means(loop.output, size)) * np.diff(block_means(error, size))
         if (moved := abs(product) > 0).any():
             idle = float(np.sign(product[moved]).mean() * np.sign(kc + ki))
@@ -59,8 +59,8 @@ def _decay(error: Reals) -> tuple[float, float]:
     return float(np.argmax(np.append(acf[1:], -1) < share / np.e)) + 1, share
 
 
-def _law(error: Reals, output: Reals) -> tuple[float, float] | None:
-    """A PI's two gains, for each row, and positive if it lowers the output as the PV rises."""
+def _pi_gains(error: Reals, output: Reals) -> tuple[float, float] | None:
+    """Estimate kc and ki per row. They are positive for reverse action."""
     moves, terms = np.diff(output), np.array([np.diff(error), (error[1:] + error[:-1]) / 2]).T
     rows = np.isfinite(moves) & np.isfinite(terms).all(axis=1)
     if rows.sum() < _FEW:
@@ -71,7 +71,7 @@ def _law(error: Reals, output: Reals) -> tuple[float, float] | None:
     return kc, ki
 
 
-def answers(loop: Routine, error: Reals) -> list[StepResponse]:
+def step_responses(loop: Routine, error: Reals) -> list[StepResponse]:
     steps, found = loop.setpoint_steps, []
     if not len(steps) or loop.setpoint is None:
         return []
@@ -103,6 +103,6 @@ def _reached(way: Reals, share: float) -> float:
     row = int(np.argmax(way >= share))
     if not way[row] >= share:
         return np.inf
-    return (
-        row - float(np.nan_to_num((way[row] - share) / (way[row] - way[row - 1]))) if row else 0.0
-    )
+    if not row:
+        return 0.0
+    return row - float(np.nan_to_num((way[row] - share) / (way[row] - way[row - 1])))

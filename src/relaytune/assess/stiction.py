@@ -1,4 +1,4 @@
-"""Whether the valve sticks. No one test is reliable, so they vote."""
+"""Detects stiction. No single test is reliable, so several tests vote."""
 
 from dataclasses import dataclass
 
@@ -15,7 +15,7 @@ from relaytune.formatting import duration, number
 _RATES = (16, 40)  # samples in a period, at which the valve is fitted
 _LENGTHS = (200, 800)  # samples of a record that does not cycle
 _SOME, _MUCH = (0.04, 22.0), (0.15, 60.0)  # what a valve explains, and its evidence
-_ALONE = (0.1, 65.0)  # the same, with no cycle to bear it out
+_ALONE = (0.1, 65.0)  # the same, where there is no cycle to confirm it
 _HARMONIC = (0.04, 0.42)  # a square wave's third is 1/3, and a triangle's 1/9
 _SIGMAS = 2.5
 _SPIKY = (-150.0, -25.0)  # degrees: the phase of a step that dies away, as a switched load makes
@@ -23,7 +23,7 @@ _TRIANGLE = 0.6  # He and others (2007)
 _ODD = 60.0  # degrees (Horch, 1999)
 _STRAYS = 0.7  # radians
 _CLOCKWORK, _LOAD_MOVED, _MANY = 0.15, 0.15, 10  # radians; of the output's swing; cycles
-_RINGS = 0.75  # a swell that a valve's limit cycle does not have
+_RINGS = 0.75  # a valve's limit cycle varies less in amplitude
 _SEIZED = 20.0  # of the output: a drifting load seldom takes as much
 _LATE = (60.0, 6)  # seconds and rows: no flow's dead time is longer
 
@@ -46,7 +46,7 @@ def in_a_cycle(
     equal_swings: bool,
     blurred: str,
 ) -> Stiction:
-    """`blurred` says why the PV's shape is not to be trusted, if it is not."""
+    """`blurred` gives the reason, if any, why the PV's shape is unreliable."""
     if output is None:
         return Stiction(None, None, ["With no output in the log, the valve cannot be judged."])
     moved = output[cycle.rows]
@@ -55,36 +55,34 @@ def in_a_cycle(
     valve = _best(loop.pv[cycle.rows], moved, sizes, swing, cycle.period)
     blurred = blurred or "a cycle has too few samples" * (cycle.period < ROWS_FOR_SHAPE)
     votes = [] if blurred else _by_shape(loop, shape)
-    if equal_swings and (cycle.persistence is None or shape.wander > _STRAYS):
-        votes.append("The output's swings are all of one size, though they keep no time.")
+    if equal_swings and (cycle.persistence is None or shape.phase_noise > _STRAYS):
+        votes.append("The output oscillates with a constant amplitude and an irregular period.")
     if valve and _reaches(valve, _SOME):
         votes.append(_in_words(valve))
-    doubt = shape.harmonic / max(shape.harmonic_sigmas, 1e-9)
-    steady = (cycle.persistence or 0) > 0.8 and shape.wander < _STRAYS
-    if steady and not blurred and shape.harmonic + doubt < _HARMONIC[0]:
-        return Stiction(
-            False, None, ["The cycle is a pure sine, which a sticky valve cannot make."]
-        )
-    if shape.settles and cycle.persistence and shape.wander < _STRAYS:
-        words = "The loop comes to rest between jolts, as it does when a load is switched."
+    standard_error = shape.harmonic / max(shape.harmonic_sigmas, 1e-9)
+    steady = (cycle.persistence or 0) > 0.8 and shape.phase_noise < _STRAYS
+    if steady and not blurred and shape.harmonic + standard_error < _HARMONIC[0]:
+        words = "The cycle is a pure sine, which a sticky valve cannot make."
         return Stiction(False, None, [words])
-    if shape.wander < _CLOCKWORK and shape.drift > _LOAD_MOVED and shape.cycles > _MANY:
-        words = "It keeps exact time while the load changes, and a sticky valve's cycle would not."
+    if shape.settles and cycle.persistence and shape.phase_noise < _STRAYS:
+        words = "The loop settles between sudden changes, as it does when a load is switched."
+        return Stiction(False, None, [words])
+    if shape.phase_noise < _CLOCKWORK and shape.drift > _LOAD_MOVED and shape.cycles > _MANY:
+        words = "The period stays exact while the load changes, which rules out stiction."
         return Stiction(False, None, [words])
     rings = shape.swell > _RINGS and not equal_swings
-    # A valve can be fitted to any jolt that comes by the clock.
-    alone = not rings and (bool(blurred) or shape.wander > 2 * _CLOCKWORK)
+    # A valve model can be fitted to any periodic step disturbance.
+    alone = not rings and (bool(blurred) or shape.phase_noise > 2 * _CLOCKWORK)
     if (len(votes) >= 2 and not rings) or (_reaches(valve, _MUCH) and (votes[1:] or alone)):
         if valve and _reaches(valve, _SOME):
-            return Stiction(
-                True, valve.band, votes, shape.harmonic + valve.explained, modelled=True
-            )
+            strength = shape.harmonic + valve.explained
+            return Stiction(True, valve.band, votes, strength, modelled=True)
         return Stiction(True, swing, votes, shape.harmonic)
     if votes and not rings and not steady:
         return Stiction(None, None, [*votes, "No second test of stiction agrees."])
     if blurred and not rings:
         return Stiction(None, None, [f"Its shape cannot show stiction, since {blurred}."])
-    return Stiction(False, None, ["The tests of stiction find none."])
+    return Stiction(False, None, ["The tests found no stiction."])
 
 
 def _by_shape(loop: Routine, shape: Shape) -> list[str]:
@@ -92,7 +90,7 @@ def _by_shape(loop: Routine, shape: Shape) -> list[str]:
     spiky = shape.harmonic > 3 * _HARMONIC[0] and _SPIKY[0] < shape.harmonic_phase < _SPIKY[1]
     clear = _HARMONIC[0] <= shape.harmonic <= _HARMONIC[1] and shape.harmonic_sigmas >= _SIGMAS
     if clear and not spiky:
-        votes.append(f"A third harmonic of {100 * shape.harmonic:.0f} % keeps step with the cycle.")
+        votes.append(f"The cycle has a third harmonic of {100 * shape.harmonic:.0f} %.")
     if shape.triangle > _TRIANGLE and shape.harmonic <= _HARMONIC[1]:
         what = "level" if loop.kind == "level" else "error's integral"
         votes.append(f"The {what} is more a triangle than a sine (index {shape.triangle:.2f}).")
@@ -102,23 +100,25 @@ def _by_shape(loop: Routine, shape: Shape) -> list[str]:
 
 
 def without_a_cycle(
-    loop: Routine, output: Reals | None, answers: list[StepResponse], *, compressed: bool
+    loop: Routine, output: Reals | None, steps: list[StepResponse], *, compressed: bool
 ) -> Stiction:
     if output is None or not spread(output):
         return Stiction(None, None, [])
-    for answer in answers if loop.kind == "flow" else ():
-        late = answer.begun >= max(_LATE[0] / loop.step, _LATE[1])
-        if late and answer.begun > 2 * (answer.done - answer.begun) and answer.push:
-            waited = duration(answer.begun * loop.step, 2)
+    for step in steps if loop.kind == "flow" else ():
+        late = step.begun >= max(_LATE[0] / loop.step, _LATE[1])
+        if late and step.begun > 2 * (step.done - step.begun) and step.push:
+            waited = duration(step.begun * loop.step, 2)
             words = (
                 f"After a setpoint step the flow stood for {waited}, while the output travelled "
-                f"{number(answer.push, digits=2)}, and then it moved quickly."
+                f"{number(step.push, digits=2)}, and then it moved quickly."
             )
-            return Stiction(True, answer.push, [words])
-    if loop.kind == "flow" and loop.setpoint is not None and (travel := _unanswered(loop, output)):
-        words = (
-            f"The output travelled {number(travel, digits=2)} one way, and the flow never moved."
-        )
+            return Stiction(True, step.push, [words])
+    if (
+        loop.kind == "flow"
+        and loop.setpoint is not None
+        and (travel := _travel_without_response(loop, output))
+    ):
+        words = f"The output moved {number(travel, digits=2)} one way, and the flow never moved."
         return Stiction(True, travel, [words])
     sizes = {max(len(output) // length, 1) for length in _LENGTHS}
     valve = _best(loop.pv, output, sizes, 2.8 * spread(output), None)
@@ -129,17 +129,15 @@ def without_a_cycle(
     return Stiction(False if valve else None, None, [])
 
 
-def _unanswered(loop: Routine, output: Reals) -> float:
-    """The output's travel, if it ramps while the PV stays well away from its setpoint."""
+def _travel_without_response(loop: Routine, output: Reals) -> float:
+    """Return the output's travel, if it ramps while the PV stays far from its setpoint."""
     rows = np.isfinite(output + loop.error)
     if rows.sum() < _LATE[1]:
         return 0.0
     moved, offset = output[rows], abs(float(np.median(loop.error[rows])))
     travel = abs(float(moved[-1] - moved[0]))
-    seized = travel > max(_SEIZED, 0.8 * float(np.ptp(moved))) and offset > 5 * spread(
-        loop.pv[rows]
-    )
-    return travel * seized
+    ramps = travel > max(_SEIZED, 0.8 * float(np.ptp(moved)))
+    return travel * (ramps and offset > 5 * spread(loop.pv[rows]))
 
 
 def _best(

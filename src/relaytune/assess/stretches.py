@@ -1,4 +1,4 @@
-"""The stretches of a record in which a person excited the loop, and which can give a model."""
+"""Finds the stretches of a record in which a person excited the loop enough for a model."""
 
 import numpy as np
 
@@ -11,13 +11,13 @@ _APART = 5  # rows: moves that follow more closely are one
 
 
 def stretches(found: LoopAssessment) -> list[slice]:
-    """They share no row, so each is a witness of its own. Those with the most moves come first."""
+    """They share no row, so their fits are independent. Those with most moves come first."""
     loop, state = found.loop, found.health
     if loop.output is None:
         return []
     by_hand = np.flatnonzero((abs(np.diff(loop.output)) > 0) & state.manual[1:] & state.manual[:-1])
     steps = loop.setpoint_steps[state.controlling[loop.setpoint_steps]]
-    done = [answer.done for answer in found.answers if answer.done < np.inf]
+    done = [step.done for step in found.steps if step.done < np.inf]
     settling = int(np.clip(_SETTLED * np.median(done), 100, _MAX_ROWS)) if done else _MAX_ROWS // 2
     each = [
         *_around(by_hand + 1, state.manual | ~state.known, _MAX_ROWS // 2),
@@ -47,9 +47,8 @@ def _around(moves: np.ndarray, usable: np.ndarray, settling: int) -> list[tuple[
     breaks, found = np.flatnonzero(~usable), []
     for cluster, start, following in zip(clusters, starts, [*starts[1:], len(usable)], strict=True):
         start = max(start, breaks[breaks < cluster[0]].max(initial=-1) + 1)
-        end = min(
-            cluster[-1] + settling, breaks[breaks >= cluster[0]].min(initial=following), following
-        )
+        next_break = breaks[breaks >= cluster[0]].min(initial=following)
+        end = min(cluster[-1] + settling, next_break, following)
         if end - start >= _MIN_ROWS and start < cluster[0]:
             found.append((len(cluster), slice(int(start), int(end))))
     return found

@@ -1,7 +1,6 @@
-"""A sticky valve, fitted together with a linear plant (Jelali, 2008).
+"""Fits He's (2007) stiction model together with a linear plant, after Jelali (2008).
 
-The valve is that of He and others (2007). It counts as far as it foretells the PV better than the
-PV's and the output's own past can.
+The evidence is how much better it predicts the PV than a linear model alone does.
 """
 
 from dataclasses import dataclass
@@ -33,7 +32,7 @@ class ValveModel:
 def fit_valve(
     pv: Reals, output: Reals, size: int, swing: float, period: float | None
 ) -> ValveModel | None:
-    """On the means of `size` rows. None if there are too few."""
+    """Fit on the means of `size` rows. Return None if there are too few."""
     pv, output = pv[: _MAX_ROWS * size], output[: _MAX_ROWS * size]
     y, u = block_means(pv, size), block_means(output, size)
     if len(y) < _MIN_ROWS or not swing:
@@ -41,7 +40,7 @@ def fit_valve(
     past = [sliding_window_view(x, _TAPS + 1) for x in (y, u)]
     rows = np.asarray(np.isfinite(past[0] + past[1]).all(axis=1))
     rows[:_TAPS] = False  # where the valve stood at first is not known
-    # Where the output leaps, the means hide when it did, and any bend of it can stand in for that.
+    # Block means hide the time of an output step, and any nonlinearity could absorb that error.
     leaps = abs(np.diff(past[1], axis=1))
     rows &= ~(leaps > _LEAP * spread(np.diff(u))).any(axis=1)
     count = int(rows.sum())
@@ -70,13 +69,12 @@ def fit_valve(
     gains = np.sort(np.log(before / after), axis=1)[:, :-1].mean(axis=1)
     best, free = int(np.argmax(gains)), count - linear.shape[1]
     evidence, band = float(free * gains[best] - 2 * _TAPS), float(bands[best])
-    return ValveModel(
-        band, band * float(slips[best]), float(1 - np.exp(-evidence / free)), evidence
-    )
+    explained = float(1 - np.exp(-evidence / free))
+    return ValveModel(band, band * float(slips[best]), explained, evidence)
 
 
 def _memories(y: Reals, u: Reals, period: float | None) -> list[Reals]:
-    """A valve remembers for long. So must its linear rival, or the valve wins by that alone."""
+    """Give the linear model a long memory too, or the valve would win by that alone."""
     found = [lfilter([1], [1, -pole], x - x[0]) for x in (y, u) for pole in (0.8, 0.95)]
     if period:
         ringing = lfilter([1], [1, -np.exp((2j * np.pi - 0.5) / period)], np.diff(y, prepend=y[0]))

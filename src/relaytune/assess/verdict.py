@@ -1,4 +1,4 @@
-"""One loop's verdict, with its evidence: the first of its troubles that must be mended."""
+"""One loop's verdict, which is its most urgent fault, with the evidence."""
 
 from dataclasses import dataclass, field, replace
 from typing import Literal
@@ -10,13 +10,13 @@ from relaytune.assess.health import Health, health
 from relaytune.assess.resonance import resonance
 from relaytune.assess.routine import Routine, smoothed, spread
 from relaytune.assess.shape import ROWS_FOR_SHAPE, Shape, shape
-from relaytune.assess.speed import StepResponse, answers, speed
+from relaytune.assess.speed import StepResponse, speed, step_responses
 from relaytune.assess.stiction import Stiction, in_a_cycle, without_a_cycle
 from relaytune.control.model import Reals
 from relaytune.formatting import duration, number
 from relaytune.identify.trace import white_noise
 
-# Worst first.
+# The worst comes first.
 Verdict = Literal[
     "frozen",
     "stiction",
@@ -33,15 +33,15 @@ _MIN_ROWS = 30
 _FROZEN, _MANUAL, _SATURATED = 0.2, 0.5, 0.3  # of the time
 _WORTH_A_WORD = 0.02  # of the time
 _COMPRESSED = 3.0  # Thornhill, Choudhury and Shah (2004) distrust data beyond this
-_THINNED = 1.5  # lines between kept values look ahead, which a model takes for foresight
+_THINNED = 1.5  # interpolated values depend on the future, which misleads a model
 _FEW_SWINGS = 5
-_ABOVE_NOISE = 2.5  # σ, for a cycle that keeps no time
-_CLOCKED = (0.35, 0.5, 20)  # radians, swell and cycles: ringing that swells also loses its time
+_ABOVE_NOISE = 2.5  # σ, for a cycle with an irregular period
+_CLOCKED = (0.35, 0.5, 20)  # the phase noise in radians, amplitude variation, and cycles
 _CLIPS = 0.02  # of a cycle's time at a limit
 _STEADY, _SWELLS = 0.13, 0.2  # of its amplitude
-_KEEPS_TIME = 0.12  # radians for each root of a cycle
+_KEEPS_TIME = 0.12  # radians per square root of the number of cycles
 _LONGEST_OWN = {"flow": 240.0}  # seconds: no tuning makes such a loop cycle more slowly
-# Seconds: an error that lasts longer is slow for its kind, whatever the plant.
+# An error that lasts more seconds than this is slow for its kind of loop.
 _PATIENCE = {
     "flow": 60.0,
     "pressure": 150.0,
@@ -50,7 +50,7 @@ _PATIENCE = {
     "other": 1200.0,
 }
 _CREEPS = 3.9  # a step's time to 70 % over that to 15 %: a tuned loop has 2 to 3, a lag alone 7.4
-_SOON = 10  # rows: a quicker answer cannot be timed
+_SOON = 10  # rows. A faster response cannot be timed
 _MANY_TI = 8.0  # a loop whose error lasts for more has a loop gain of under 1/7
 _IDLE = -0.3
 _NOISE = 0.25  # a smaller slow share of the error is not worth tuning for
@@ -64,7 +64,7 @@ class LoopAssessment:
     evidence: list[str] = field(default_factory=list)
     cycle: Cycle | None = None
     stiction: Stiction = field(default_factory=lambda: Stiction(None, None, []))
-    answers: list[StepResponse] = field(default_factory=list)
+    steps: list[StepResponse] = field(default_factory=list)
     decay: float | None = None
     source: str | None = None  # of its cycle, if that is another loop
 
@@ -78,6 +78,11 @@ class LoopAssessment:
 
 
 def assess(loop: Routine) -> LoopAssessment:
+    """Judge one loop from its routine record.
+
+    Returns:
+        The verdict, its evidence as sentences, and the measures behind it.
+    """
     state = health(loop)
     found = LoopAssessment(loop, state, evidence=_of_health(state))
     if state.shut > _MANUAL and state.share(state.manual) < _MANUAL:
@@ -91,7 +96,7 @@ def assess(loop: Routine) -> LoopAssessment:
         return found.conclude("manual")
     error = np.where(state.controlling, loop.error, np.nan)
     if np.isfinite(error).sum() < _MIN_ROWS:
-        return found.conclude("unknown", "It was hardly ever seen controlling.")
+        return found.conclude("unknown", "It was hardly ever in automatic control.")
     output = None if loop.output is None else np.where(state.controlling, loop.output, np.nan)
     uneven = uneven_cycle(error if output is None or loop.is_slave else output, error)
     uneven = _unless_stepped(loop, uneven)
@@ -104,15 +109,14 @@ def assess(loop: Routine) -> LoopAssessment:
         return found.conclude("oscillating", "Its output is only ever on or off, so it must cycle.")
     if state.share(state.at_limit) >= _SATURATED and not (cycle and _hits_limits(found, cycle)):
         return found.conclude("saturated")
-    found.answers = answers(loop, error)
+    found.steps = step_responses(loop, error)
     if cycle:
         same = bool(uneven and 0.5 < uneven.period / cycle.period < 2)
         return _cycling(found, cycle, error, output, equal_swings=same)
     if output is not None and (brief := _brief_stiction(found, uneven, error, output)):
         return brief
-    found.stiction = without_a_cycle(
-        loop, output, found.answers, compressed=state.compression > _THINNED
-    )
+    compressed = state.compression > _THINNED
+    found.stiction = without_a_cycle(loop, output, found.steps, compressed=compressed)
     if found.stiction.sticks:
         return found.conclude("stiction", *found.stiction.evidence)
     if output is None and loop.setpoint is None:
@@ -137,13 +141,13 @@ def _of_health(state: Health) -> list[str]:
     if state.compression > _COMPRESSED:
         found.append(
             f"The PV is compressed or rounded to about one value in {state.compression:.0f}, "
-            "which hides what is fast."
+            "which hides fast changes."
         )
     return found
 
 
 def _unless_stepped(loop: Routine, cycle: Cycle | None) -> Cycle | None:
-    """Setpoint steps that come regularly are no cycle of the loop's."""
+    """Discard a cycle that regular setpoint steps explain."""
     if cycle is None or loop.is_slave:
         return cycle
     start, end, _ = cycle.rows.indices(len(loop.pv))
@@ -155,14 +159,14 @@ def _unless_stepped(loop: Routine, cycle: Cycle | None) -> Cycle | None:
 def _note_cycle(found: LoopAssessment, cycle: Cycle | None) -> None:
     found.cycle = cycle
     if cycle:
-        how = "cycles" if cycle.persistence else "swings unevenly"
+        how = "cycles" if cycle.persistence else "cycles irregularly"
         when = f", for {100 * cycle.time:.0f} % of the time" * (cycle.time < 0.9)
         period, size = duration(cycle.period * found.loop.step), number(cycle.amplitude, digits=2)
         found.evidence.insert(0, f"It {how} by ±{size}, with a period of {period}{when}.")
 
 
 def _hits_limits(found: LoopAssessment, cycle: Cycle) -> bool:
-    """Time and again, and not in one long stay."""
+    """Return whether the output hits a limit repeatedly, rather than staying there."""
     there = found.health.at_limit[cycle.rows][found.health.controlling[cycle.rows]]
     arrivals = (there[1:] & ~there[:-1]).sum()
     return bool(there.mean() >= _CLIPS and arrivals >= 0.15 * len(there) / cycle.period)
@@ -195,7 +199,7 @@ def _cycling(
 def _brief_stiction(
     found: LoopAssessment, faint: Cycle | None, error: Reals, output: Reals
 ) -> LoopAssessment | None:
-    """Equal swings that are few or faint may be chance. The valve must be seen to make them."""
+    """Few or faint equal swings may be chance, so the valve model must confirm them."""
     loop = found.loop
     cycle = (
         None if loop.is_slave else _unless_stepped(loop, uneven_cycle(output, error, _FEW_SWINGS))
@@ -209,27 +213,27 @@ def _brief_stiction(
 
 
 def _linear_cause(found: LoopAssessment, cycle: Cycle, wave: Shape) -> tuple[Verdict, str]:
-    """A loop near its limit rings in bursts. What drives it from outside keeps its size."""
+    """A loop near instability oscillates in bursts. An external cycle has a steady size."""
     loop = found.loop
     if loop.is_slave and loop.setpoint is not None:
         master, pv = (x[cycle.rows] for x in (loop.setpoint, loop.pv))
         sizes = [spread(x - smoothed(x, cycle.period)) for x in (master, pv)]
         own = regular_cycle(master)
         if own and abs(own.period / cycle.period - 1) < 0.1 and sizes[0] > sizes[1] / 2:
-            return "upset", "Its setpoint brings the cycle."
+            return "upset", "The cycle comes from its setpoint."
     if cycle.persistence is None:
         return "oscillating", ""
-    keeps_time = wave.wander < _KEEPS_TIME * max(wave.cycles, 9) ** 0.5
+    keeps_time = wave.phase_noise < _KEEPS_TIME * max(wave.cycles, 9) ** 0.5
     if wave.swell < _STEADY and keeps_time:
-        return "upset", "It keeps its size and its time, as a loop's own ringing does not."
+        return "upset", "Its amplitude and period are constant, so the cause is external."
     if cycle.period * loop.step > _LONGEST_OWN.get(loop.kind or "", np.inf):
-        return "upset", f"That is too slow for a {loop.kind} loop's own ringing."
-    if wave.wander < _CLOCKED[0] and wave.swell < _CLOCKED[1]:
+        return "upset", f"That period is too long to come from a {loop.kind} loop's tuning."
+    if wave.phase_noise < _CLOCKED[0] and wave.swell < _CLOCKED[1]:
         if wave.cycles < _CLOCKED[2]:
             return "oscillating", ""
-        return "upset", "It keeps its time, as a loop's own ringing does not."
+        return "upset", "Its period is constant, so the cause is external."
     if wave.swell >= _SWELLS or (wave.swell >= _STEADY and not keeps_time):
-        return "too-tight", "It swells and fades, as a loop rings that is near its limit."
+        return "too-tight", "Its amplitude grows and fades, as in a loop that is nearly unstable."
     return "oscillating", ""
 
 
@@ -237,39 +241,40 @@ def _calm(found: LoopAssessment, error: Reals) -> LoopAssessment:
     loop, signs = found.loop, []
     pace = speed(loop, error)
     found.decay, lasts = pace.decay, duration(pace.decay, 2)
-    if sum(a.rings and a.done < 3 * _SOON for a in found.answers) > len(found.answers) / 2:
+    if sum(a.rings and a.done < 3 * _SOON for a in found.steps) > len(found.steps) / 2:
         return found.conclude("too-tight", "It does not cycle, but it rings after setpoint steps.")
     if found.health.compression < _COMPRESSED and (hump := resonance(error)):
         period = duration(hump[0] * loop.step, 2)
-        words = f"It does not cycle, but it amplifies noise {hump[1]:.0f} times near a period of"
-        return found.conclude("too-tight", f"{words} {period}, in power.")
-    if pace.slow_share < _NOISE and not any(answer.done > _SOON for answer in found.answers):
+        words = (
+            f"It does not cycle, but it amplifies noise power {hump[1]:.0f} times near a period of"
+        )
+        return found.conclude("too-tight", f"{words} {period}.")
+    if pace.slow_share < _NOISE and not any(step.done > _SOON for step in found.steps):
         return found.conclude("good", "It does not cycle, and its error is mostly noise.")
     patience = _PATIENCE.get(loop.kind or "", np.inf)
     if pace.decay > patience:
         signs.append("That is long for a loop of its kind.")
-    # Lines between kept values make an error last, and hide what the controller saw.
+    # Interpolation prolongs an error, and hides what the controller saw.
     seen = loop.step * found.health.compression
     if pace.ti and pace.decay > _MANY_TI * max(pace.ti, seen) and seen < _THINNED * loop.step:
         signs.append("That is many times the controller's integral time.")
     idles = pace.idle is not None and pace.idle > _IDLE and pace.decay > 5 * seen
     if idles:
-        signs.append(f"The output and the PV creep along together (idle index {pace.idle:.2f}).")
-    # A level shows no other sign, since it has no gain at which its output comes to rest.
-    enough = loop.setpoint is not None and pace.decay > patience * (
-        1 if loop.kind == "level" else 2
-    )
+        signs.append(f"The output and the PV change slowly together (idle index {pace.idle:.2f}).")
+    # A level has no static gain, so it can show no other sign.
+    too_long = patience * (1 if loop.kind == "level" else 2)
+    enough = loop.setpoint is not None and pace.decay > too_long
     slow = len(signs) >= 2 or enough or (idles and pace.decay > patience / 3)
-    if timed := [a for a in found.answers if a.begun < np.inf]:
+    if timed := [a for a in found.steps if a.begun < np.inf]:
         done = float(np.median([min(a.done, 2 * a.watched) for a in timed]))
         begun = float(np.median([a.begun for a in timed]))
         creeps = done > _CREEPS * (begun + 1) and done >= _SOON
         slow = creeps and (bool(signs) or done > 3 * _SOON) if creeps or len(timed) > 1 else slow
         signs.append(
-            f"After a setpoint step the PV starts in {duration(begun * loop.step, 2)}, and is 70 % "
-            f"there in {duration(done * loop.step, 2)}."
+            f"After a setpoint step the PV starts to move in {duration(begun * loop.step, 2)}, and "
+            f"covers 70 % of the step in {duration(done * loop.step, 2)}."
         )
-    if slow:  # a dead band can be what makes it so
+    if slow:  # a dead band may be the cause
         found.stiction = Stiction(None, None, [])
     told = signs if slow else signs[-1:] * bool(timed)
     return found.conclude(

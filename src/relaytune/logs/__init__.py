@@ -1,1 +1,1 @@
-"""Reading a logged test, from the file as it was saved to a trace."""
+"""Reads a logged test, from the saved file to a trace."""

@@ -16,7 +16,7 @@ from relaytune.logs.times import has_clock, has_dates
 
 _VALUE = r"(float|int|double|real|num|var)?value|val|(mess)?wert|valeur|valor"
 _TAG = r"tag\w*|\w*name|field|var\w*|point|item|signal|channel|loop|entity|topic|node\w*|sensor"
-_BESIDE = (  # a value, and never one itself
+_BESIDE = (  # columns that accompany a value
     r"table|result|id|tagid|index|tagindex|no|row|units?|uom|eu|marker|millitm|status|flags?"
     r"|desc\w*|comment|type|unnamed"
 )
@@ -29,7 +29,7 @@ def _called(column: Column, pattern: str) -> bool:
 
 
 def tagged(columns: list[Column], seconds: Reals) -> list[tuple[str, list[Column], Rows]] | None:
-    """Each tag's name, the columns that may hold its value, and its rows. None if it is wide."""
+    """Return each tag's name, value columns and rows, or None if tags are in columns."""
     columns = [c for c in columns if c.sample and not (is_quality(c) or named_as_time(c))]
     numbered = [c for c in columns if c.is_numeric and _called(c, "tagid|tagindex")]
     texts = [c for c in columns if not (c.is_numeric or has_clock(c) or has_dates(c))]
@@ -69,7 +69,7 @@ def _distinct(codes: Rows, seconds: Reals) -> int:
 
 
 def _telling(keys: list[Column], seconds: Reals) -> tuple[list[Column], Rows]:
-    """The fewest columns that tell the tags apart, and a number for each row's tag."""
+    """Return the fewest columns that tell the tags apart, and a code for each row's tag."""
     timed = np.isfinite(seconds)
     coded = {column: _codes(column) for column in keys[:20]}
     counts = {column: len(np.unique(codes[timed])) for column, codes in coded.items()}
@@ -80,9 +80,8 @@ def _telling(keys: list[Column], seconds: Reals) -> tuple[list[Column], Rows]:
     for column in usable:
         finer = np.unique(codes * len(seconds) + coded[column], return_inverse=True)[1]
         first = not used and (counts[column] > 1 or _called(column, _TAG))
-        if first or _distinct(finer[timed], seconds[timed]) > 1.1 * _distinct(
-            codes[timed], seconds[timed]
-        ):
+        known = seconds[timed]
+        if first or _distinct(finer[timed], known) > 1.1 * _distinct(codes[timed], known):
             used, codes = [*used, column], finer
     if codes.max() >= limits.MAX_COLUMNS:
         raise limits.too_long(keys[0].table.path)

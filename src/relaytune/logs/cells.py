@@ -19,7 +19,7 @@ NumberedRow = tuple[int, list[str]]  # its number from 1, and its cells
 
 
 def read_lines(path: Path) -> tuple[Iterator[NumberedRow], str]:
-    """The lines that hold anything, and the separator between their cells."""
+    """Return the non-empty lines, and the separator between their cells."""
     data = read_bytes(path, limits.MAX_BYTES)
     if data.startswith(MARKS):
         return read_workbook(path, data), "\t"
@@ -50,7 +50,7 @@ def read_lines(path: Path) -> tuple[Iterator[NumberedRow], str]:
 
 
 def _separator(lines: list[str]) -> str:
-    """The one that cuts most lines of data into the same number of cells."""
+    """Choose the separator that occurs in most lines of data."""
     head = [line[:2000] for line in lines if re.search(r"\d", line)]
     head = [re.sub(r'"[^"]*"', "x", line) for line in head if not line.lstrip().startswith(COMMENT)]
     shares = {}
@@ -67,7 +67,7 @@ def _separator(lines: list[str]) -> str:
 
 
 def _split(path: Path, lines: Iterable[tuple[int, str]], separator: str) -> Iterator[NumberedRow]:
-    """Line by line, so that a stray quote cannot swallow the rows after it."""
+    """Split each line separately, so that a stray quote cannot swallow later rows."""
     try:
         for number, line in lines:
             if separator == " ":
@@ -85,7 +85,7 @@ def _quoted(line: str, separator: str) -> list[str]:
 
 
 def _words(line: str) -> list[str]:
-    """Cells between spaces. A date keeps its clock time, and a name its unit."""
+    """Split at spaces, but keep a date with its clock time, and a name with its unit."""
     if not re.search(r'[:("\[]', line):
         return line.split()
     cell = r'"[^"]*"|\d+[-./]\w+[-./]\d+\s\d+:\S+(?:\s[AaPp][Mm])?|\S+(?:\s[(\[][^)\]]*[)\]])?'

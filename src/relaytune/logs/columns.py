@@ -1,4 +1,4 @@
-"""Which signal of one loop is the output, the PV and the setpoint: by name, then by behaviour."""
+"""Tells a loop's output, PV and setpoint apart: by name first, and then by behaviour."""
 
 import re
 from difflib import SequenceMatcher
@@ -12,10 +12,9 @@ from relaytune.logs.signal import Signal
 def find_signals(
     signals: list[Signal], pv: Signal | None, output: Signal | None, where: object
 ) -> tuple[Signal, Signal]:
-    """Fill in whichever of the PV and the output the flags left open."""
     free = [s for s in signals if s not in (pv, output) and s.role[0] not in ("setpoint", "other")]
     if not pv and any(s.role == ("output", 0) for s in [*free, *filter(None, [output])]):
-        # A controller's input is the PV, and a plant's is the output: so it is by its partner.
+        # "Input" is the PV of a controller but the output to a plant, so the other column decides.
         inputs = [s for s in free if s.words[-1:] == ["input"]]
         alone = len(inputs) == 1 and not any(s.role == ("pv", 0) for s in free)
         pv = inputs[0] if alone and not _is_stepped(inputs[0], free) else None
@@ -25,11 +24,8 @@ def find_signals(
     output = output or _named("output", free, where)
     pv = pv or _named("pv", [s for s in free if s is not output], where, beside=output)
     rest = [s for s in free if s not in (pv, output) and not s.role[0] and not _counts_rows(s)]
-    rest = (
-        [s for s in rest if s.moves]
-        if sum(s.moves for s in rest) >= [pv, output].count(None)
-        else rest
-    )
+    if sum(s.moves for s in rest) >= [pv, output].count(None):
+        rest = [s for s in rest if s.moves]
     if output is None:
         stepped = [s for s in rest if _is_stepped(s, rest)]
         output = _only(stepped or rest, "--output", "the output", where, signals)
@@ -39,20 +35,15 @@ def find_signals(
 
 
 def find_setpoint(signals: list[Signal], pv: Signal, where: object) -> Signal | None:
-    """Of several, the one that is named most like the PV."""
-
     def likeness(signal: Signal) -> float:
         return SequenceMatcher(None, signal.name.lower(), pv.name.lower()).ratio()
 
     named = [s for s in signals if s.role[0] == "setpoint"]
     named = [s for s in named if _digits(s.name) == _digits(pv.name)] or named
     best = [s for s in named if likeness(s) == max(map(likeness, named))]
-    moving = [s for s in best if s.moves]
-    return (
-        _only(moving, "--setpoint", "the setpoint", where, signals)
-        if moving
-        else next(iter(best), None)
-    )
+    if moving := [s for s in best if s.moves]:
+        return _only(moving, "--setpoint", "the setpoint", where, signals)
+    return next(iter(best), None)
 
 
 def _is_stepped(signal: Signal, others: list[Signal]) -> bool:

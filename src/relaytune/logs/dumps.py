@@ -1,4 +1,4 @@
-"""What a board or a printer wrote to a terminal, among other things, as the lines of a table."""
+"""Extracts a table from the terminal output of a microcontroller or a 3D printer."""
 
 import re
 from collections import Counter
@@ -7,8 +7,8 @@ from collections.abc import Iterator
 Lines = Iterator[tuple[int, str]]  # each with its number in the file
 
 _LONGEST = 2000  # characters: a firmware prints no longer line
-_ENOUGH = 0.2  # of the lines: what is rarer is a message and no data
-_MESSAGES = 0.1  # of the lines: among fewer, the reader of tables finds its own way
+_ENOUGH = 0.2  # of the lines. A rarer kind of line is a message, not data
+_MESSAGES = 0.1  # of the lines. The table reader copes with fewer messages itself
 _MAX_NAMES = 200
 _NUMBER = r"(?:[-+]?(?:\d+(?:\.\d*)?|\.\d+)(?:[eE][-+]?\d+)?|nan|inf|ovf)"
 _CLOCK = r"(?:\d{4}-\d\d-\d\d[ T])?\d\d?:\d\d:\d\d(?:[.,]\d+)?"
@@ -28,7 +28,7 @@ _STAMPS = "time stamp"
 
 
 def as_table(lines: Lines, typical: list[str]) -> Lines:
-    """A table's own lines pass unchanged. `typical` are some from the thick of the file."""
+    """A plain table passes unchanged. `typical` are lines from the middle of the file."""
     typical = [line for line in typical if line.strip()]
     bare = [_unstamped(line)[1] for line in typical if len(line) < _LONGEST]
     least = max(_ENOUGH * len(typical), 2)
@@ -52,7 +52,6 @@ def as_table(lines: Lines, typical: list[str]) -> Lines:
 
 
 def _unstamped(line: str) -> tuple[str, str]:
-    """The terminal's own time stamp, and the rest."""
     found = _STAMP.match(line)
     return (found[1] or found[2], line[found.end() :]) if found else ("", line)
 
@@ -64,18 +63,17 @@ def _without_prefix(line: str) -> tuple[str, str]:
 
 
 def _cells(text: str) -> list[str]:
-    """A comma is a decimal one where something firmer parts the cells."""
+    """A comma is a decimal comma if something else separates the cells."""
     firm = re.search(r"[;|\t]|\d,\d+ +[-+]?\d|\d +[-+]?\d+,\d", text)
     cut = r"[;|\t]" if re.search(r"[;|\t]", text) else r"\s+" if firm or "," not in text else ","
     return [cell.strip() for cell in re.split(cut, text.rstrip(",;| \t"))]
 
 
 def _shape(line: str) -> tuple[str, int] | None:
-    """The prefix and the width of a plain list of numbers."""
+    """Return the prefix and the width of a plain list of numbers."""
     prefix, rest = _without_prefix(line)
-    return (
-        (prefix, len(_cells(rest))) if _NUMBERS.fullmatch(rest) and not _DEBUG.match(line) else None
-    )
+    is_list = _NUMBERS.fullmatch(rest) and not _DEBUG.match(line)
+    return (prefix, len(_cells(rest))) if is_list else None
 
 
 def _is_message(line: str, width: int) -> bool:
@@ -84,13 +82,13 @@ def _is_message(line: str, width: int) -> bool:
 
 
 def _is_a_row(line: str) -> bool:
-    """Of an export whose tags look like pairs, as an OPC UA node's does."""
+    """Detect a table row whose tags look like name=value pairs, as OPC UA node ids do."""
     cells = re.split(r"[,;|\t]", _PAIR.sub("x", line))
     return sum(bool(re.fullmatch(r'[\s"]*[-+]?\d[\d\s.:/+TZAPM"-]*', cell)) for cell in cells) >= 2
 
 
 def _listed(lines: Lines, shape: tuple[str, int], stamped: bool) -> Lines:
-    """The lists of one shape, under the last line of as many names before them."""
+    """Yield the lists of one shape, headed by the last line with as many names."""
     header: list[str] | None = []
     for number, line in lines:
         stamp, rest = _unstamped(line[:_LONGEST])
@@ -124,7 +122,7 @@ def _pairs(line: str) -> dict[str, str]:
 
 
 def _paired(lines: Lines, names: list[str], stamped: bool) -> Lines:
-    """A row ends where a name comes again, so its pairs may stand on several lines."""
+    """A row ends where a name repeats, so its pairs may span several lines."""
     columns = [_STAMPS] * stamped + names
     yield 1, "\t".join(columns)
     row: dict[str, str] = {}

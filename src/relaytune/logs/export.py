@@ -1,4 +1,4 @@
-"""A file of any layout as signals, each with its own times."""
+"""Reads a file of any layout as signals, each with its own times."""
 
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -27,7 +27,7 @@ class Timing:
     time: str | None = None
     time_unit: str | None = None
     date_order: str | None = None
-    sample_time: float | None = None  # stands in for a time column, if there is none
+    sample_time: float | None = None  # used if there is no time column
 
 
 @dataclass(eq=False)
@@ -62,7 +62,7 @@ class _Raw:
 
 
 def read_export(path: Path, timing: Timing, *, mend_clock: bool = False) -> Export:
-    """With `mend_clock`, a clock that goes back an hour is put right and not refused."""
+    """With `mend_clock`, a clock that goes back an hour is corrected instead of refused."""
     table = read_table(path)
     clock = time_column(table, timing.time, may_lack=bool(timing.sample_time))
     export = _timed(table, clock, timing)
@@ -132,7 +132,7 @@ def _check_times(export: Export, table: Table) -> None:
 
 
 def _with_own_clocks(table: Table, timing: Timing) -> list[tuple[Column, list[Column]]]:
-    """Where each tag has a column of times before its own."""
+    """Find the layout in which each tag has its own column of times."""
     places = [k for k, column in enumerate(table.columns) if has_clock(column)]
     ends = [*places[1:], len(table.columns)]
     found = [
@@ -140,11 +140,8 @@ def _with_own_clocks(table: Table, timing: Timing) -> list[tuple[Column, list[Co
     ]
     each_has_one = all(any(c.is_numeric or holds_modes(c.sample) for c in own) for _, own in found)
     alike = len({_punctuation(clock.sample[0]) for clock, _ in found}) == 1
-    return (
-        found
-        if len(found) > 1 and not places[0] and each_has_one and alike and not timing.time
-        else []
-    )
+    several = len(found) > 1 and not places[0]
+    return found if several and each_has_one and alike and not timing.time else []
 
 
 def _punctuation(stamp: str) -> str:
@@ -152,7 +149,7 @@ def _punctuation(stamp: str) -> str:
 
 
 def _wide(table: Table, columns: list[Column]) -> list[_Raw]:
-    """One quality is of the whole row. Of several, each is of the value before it."""
+    """A single quality column applies to the row. Several each apply to the value before."""
     qualities = list(filter(is_quality, columns))
     places = {column: place for place, column in enumerate(table.columns, 1)}
     of_the_row = bad_rows(qualities[0]) if len(qualities) == 1 else None
@@ -170,7 +167,7 @@ def _wide(table: Table, columns: list[Column]) -> list[_Raw]:
 
 
 def _of_a_tag(columns: list[Column], rows: Rows) -> tuple[Reals, bool]:
-    """From the column that holds most of its values, and whether those are a mode's names."""
+    """Return the values from the fullest column, and whether they name modes."""
     values = max((c.numbers[rows] for c in columns), key=lambda x: int(np.isfinite(x).sum()))
     if not np.isfinite(values).any():
         for cells in (column.cells[rows].tolist() for column in columns):

@@ -1,4 +1,4 @@
-"""A loop's signals on one even grid, however each was stamped or thinned."""
+"""Resamples a loop's signals to one even grid."""
 
 import numpy as np
 
@@ -15,7 +15,7 @@ _GROWTH = 20  # rows for each value that was logged, at most
 
 
 def on_a_grid(loop: LoggedLoop) -> tuple[float, Reals, dict[str, Reals]]:
-    """The step in seconds, each row's time, and each role's values."""
+    """Return the step in seconds, each row's time, and each role's values."""
     pv = loop.signals["pv"]
     stamps = pv.time[np.isfinite(pv.values)]
     # The other signals go on while a PV is dead.
@@ -63,7 +63,7 @@ def _grid(stamps: Reals, loop: LoggedLoop, step: float) -> Reals:
 
 
 def _measured(signal: Signal, time: Reals, step: float, longest: float, *, stands: bool) -> Reals:
-    """Holes up to `longest` are bridged. In longer ones the last value `stands`, or none does."""
+    """Bridge gaps up to `longest`. Hold the last value over longer ones only if it `stands`."""
     known = np.isfinite(signal.values)
     if known.all() and len(known) == len(time) and abs(signal.time - time).max() < _NEAR * step:
         return signal.values
@@ -75,7 +75,6 @@ def _measured(signal: Signal, time: Reals, step: float, longest: float, *, stand
     bridge = (last >= 0) & (following > last) & (when[following] - when[last] <= longest)
     marked_bad = ~known[np.searchsorted(signal.time, time, side="right") - 1]
     standing = (last >= 0) & stands & (~marked_bad | (not longest))
-    found = np.where(
-        bridge, np.interp(time, when, values), np.where(standing, values[last], np.nan)
-    )
+    in_gaps = np.where(standing, values[last], np.nan)
+    found = np.where(bridge, np.interp(time, when, values), in_gaps)
     return np.where((last >= 0) & (time - when[last] < _NEAR * step), values[last], found)

@@ -1,4 +1,4 @@
-"""Where a table's data begin and what its columns are called, past titles, comments and units."""
+"""Finds a table's first data row and its column names, past titles, comments and units."""
 
 import itertools
 import re
@@ -26,7 +26,7 @@ def _filled_width(cells: list[str]) -> int:
 
 
 def data_start(path: Path, head: list[NumberedRow]) -> tuple[int, int]:
-    """The first line of the run of data lines, and their width."""
+    """Return the index of the first data line, and the data's width."""
     data = [_is_data(cells) for _, cells in head]
     if sum(data) < 3:  # a PV alone
         data = [_filled_width(cells) == 1 and _is_data(cells, 1) for _, cells in head]
@@ -50,7 +50,7 @@ def _are_settings(cells: list[str]) -> bool:
 
 
 def _is_header(cells: list[str], width: int) -> bool:
-    """Words right across the table, and no time or value among them."""
+    """A header has words across the whole table, and no time or value."""
     if _are_settings(cells):
         return False
     named = sum(bool(re.search(r"[^\W\d_]|%", cell)) for cell in cells)
@@ -60,7 +60,7 @@ def _is_header(cells: list[str], width: int) -> bool:
 
 
 def header(above: list[list[str]], width: int) -> tuple[list[str], list[str]]:
-    """The names and the units, from the lines above the data."""
+    """Return the names and the units, from the lines above the data."""
     places = [k for k, cells in enumerate(above) if _is_header(cells, width)]
     rows, units = [_tidy(above[k], width) for k in places], []
     if len(rows) >= 2 and _are_units(rows[-1]):

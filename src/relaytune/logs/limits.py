@@ -1,4 +1,4 @@
-"""How large a log may be. Past these, reading would take minutes and gigabytes."""
+"""Limits on a log's size, beyond which reading would take minutes and gigabytes."""
 
 from pathlib import Path
 

@@ -1,4 +1,4 @@
-"""One loop of a file as a trace: its signals chosen and brought onto one time."""
+"""Reads one loop from a file, with its signals on common times."""
 
 from dataclasses import dataclass
 from pathlib import Path
@@ -44,7 +44,7 @@ class Selection:
 
 @dataclass(frozen=True, eq=False)
 class Log:
-    """Time counts from the first row. The output is held over its gaps; the PV has NaN in its."""
+    """Time counts from the first row. In gaps, the output is held and the PV is NaN."""
 
     time: Reals
     pv: Reals
@@ -58,6 +58,7 @@ class Log:
 
 
 def read_log(path: Path, selection: Selection) -> Log:
+    """Read the selected loop and stretch, with time in seconds. Raises Invalid for a bad file."""
     export = read_export(path, selection.timing)
     own, pv, output, setpoint = chosen_signals(export, selection)
     time, lines = _instants(export, pv, [output, *filter(None, [setpoint])])
@@ -104,7 +105,7 @@ def read_log(path: Path, selection: Selection) -> Log:
 def chosen_signals(
     export: Export, selection: Selection
 ) -> tuple[list[Signal], Signal, Signal, Signal | None]:
-    """The loop's signals, and its PV, output and setpoint."""
+    """Return all the loop's signals, and then its PV, output and setpoint."""
     path, own = export.path, export.signals
     pv, output = export.flagged(selection.pv, "--pv"), export.flagged(selection.output, "--output")
     setpoint = export.flagged(selection.setpoint, "--setpoint")
@@ -135,7 +136,7 @@ def chosen_signals(
 
 
 def _loop(export: Export, wanted: str | None, flagged: list[Signal]) -> TagGroup | None:
-    """None where the tags show no loop, or the flags name columns outside one."""
+    """Return None if the tags show no loop, or the flags name columns outside one."""
     signals, path = export.signals, export.path
     loops = [loop for loop in group(s.name for s in signals) if "pv" in loop.places]
     if wanted:
@@ -157,7 +158,7 @@ def _loop(export: Export, wanted: str | None, flagged: list[Signal]) -> TagGroup
 
 
 def _snapped(signal: Signal, pv: Signal) -> Reals:
-    """Its times, with those that are next to one of the PV's moved onto that."""
+    """Move each time stamp that is close to one of the PV's onto it."""
     if signal.time is pv.time or len(pv.time) < 2:
         return signal.time
     nearest = pv.time[np.searchsorted((pv.time[1:] + pv.time[:-1]) / 2, signal.time)]
@@ -167,7 +168,7 @@ def _snapped(signal: Signal, pv: Signal) -> Reals:
 
 
 def _instants(export: Export, pv: Signal, others: list[Signal]) -> tuple[Reals, Rows]:
-    """The PV's, and those at which another signal changed."""
+    """Return the PV's times, and those at which another signal changed."""
     if not export.by_tag:
         filled = np.isfinite([signal.values for signal in (pv, *others)]).any(axis=0)
         rows = filled if filled.mean() < 1 - _SPARSE else slice(None)
@@ -182,7 +183,7 @@ def _instants(export: Export, pv: Signal, others: list[Signal]) -> tuple[Reals, 
 
 
 def _on(time: Reals, signal: Signal, pv: Signal) -> Reals:
-    """NaN where it has no value of its own since the instant before."""
+    """Return the signal at these times, with NaN where it has no new value."""
     values, known = np.full(len(time) + 1, np.nan), np.isfinite(signal.values)
     values[np.searchsorted(time, _snapped(signal, pv)[known])] = signal.values[known]
     return values[:-1]
@@ -212,5 +213,5 @@ def _wild(output: Reals, lines: Rows) -> list[str]:
         return []
     return [
         f"At line {lines[row]} the output is {number(output[row])}, far from all its other values. "
-        "If that is no true value, empty the cell."
+        "If that value is false, empty the cell."
     ]

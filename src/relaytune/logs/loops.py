@@ -1,4 +1,4 @@
-"""Every loop in some files: its signals found by their tags, and joined across the files."""
+"""Finds every loop in some files by its tags, and joins its signals across the files."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -30,7 +30,7 @@ class LoggedLoop:
 
 
 def loops_in(export: Export, flags: Flags) -> list[LoggedLoop]:
-    """One may lack its PV, which another file can hold."""
+    """A loop may lack its PV, which another file can hold."""
     dated = export.times.order in ("dmy", "mdy") or np.nanmin(export.times.seconds) > 3e8
     return [
         LoggedLoop(name, (export.path,), signals, bool(dated), export.by_tag)
@@ -64,7 +64,6 @@ def _grouped(export: Export, flags: Flags) -> Iterator[tuple[str, dict[str, Sign
 def _of_the_flag(
     export: Export, groups: list[TagGroup], pv: str | None
 ) -> tuple[str, dict[str, Signal]] | None:
-    """The loop whose PV is named."""
     signals, wanted = export.signals, export.flagged(pv, "--pv")
     for each in groups:
         if signals[each.places["pv"]] is wanted:
@@ -101,7 +100,7 @@ def _one_loop(export: Export, flags: Flags) -> dict[str, Signal]:
 
 
 def joined(loops: Sequence[LoggedLoop]) -> list[LoggedLoop]:
-    """Files of one loop that adjoin, or hold its other tags, are one record. Others stay apart."""
+    """Join a loop's files if they are adjacent in time, or hold its other tags."""
     records: dict[str, list[LoggedLoop]] = {}
     for loop in sorted(loops, key=lambda each: each.ends[0]):
         same = records.setdefault(same_loop(loop.name), [])
@@ -131,7 +130,7 @@ def _belong_together(earlier: LoggedLoop, later: LoggedLoop) -> bool:
 
 
 def _agree(first: Signal, second: Signal) -> bool:
-    """Where they overlap. If not, they are two loops with one name."""
+    """Signals that differ where they overlap belong to two loops with one name."""
     overlap = int(np.searchsorted(second.time, first.time[-1]))
     _, here, there = np.intersect1d(first.time, second.time[:overlap], return_indices=True)
     same = np.isclose(first.values[here], second.values[there], rtol=1e-4, equal_nan=True)

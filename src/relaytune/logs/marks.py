@@ -1,4 +1,4 @@
-"""What stands in a log in place of a value: a mode's name, a bad quality, a code for no value."""
+"""Cells that are not values: a mode's name, a bad quality, or a code for a missing value."""
 
 import re
 from collections.abc import Iterable
@@ -23,7 +23,6 @@ _BRIEF = 3  # rows: a positive code that lasts longer may be a converter's full 
 
 
 def mode_codes(cells: Iterable[str]) -> Reals:
-    """NaN for a cell that names no mode."""
     known: dict[str, float] = {}
 
     def code(cell: str) -> float:
@@ -42,9 +41,8 @@ def holds_modes(cells: list[str]) -> bool:
 def is_quality(column: Column) -> bool:
     words = {*words_of(column.name)}
     about = words & {"quality", "validity", "dataintegrity"}
-    return bool(about or ("status" in words and not column.is_numeric)) and not holds_modes(
-        column.sample
-    )
+    about_quality = about or ("status" in words and not column.is_numeric)
+    return bool(about_quality) and not holds_modes(column.sample)
 
 
 def bad_rows(quality: Column) -> NDArray[np.bool_]:
@@ -58,7 +56,7 @@ def bad_rows(quality: Column) -> NDArray[np.bool_]:
 
 
 def no_value_codes(values: Reals) -> NDArray[np.bool_]:
-    """Cells such as -9999, where the others are nothing like them."""
+    """Mark codes such as -9999, if the other values are far smaller."""
     coded = abs(values) >= _NO_VALUE[0]
     coded[coded] = np.isin(abs(values[coded]), _NO_VALUE)
     others = values[~coded & np.isfinite(values)] if coded.any() else values[:0]

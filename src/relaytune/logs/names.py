@@ -1,4 +1,4 @@
-"""A column's name: its words, and whether a flag means it."""
+"""Matches the column that a flag names."""
 
 import re
 
@@ -12,7 +12,7 @@ def words_of(name: str) -> list[str]:
 
 
 def chosen(wanted: str, names: list[str], flag: str, where: object) -> int:
-    """The index of a name in any letter case, with or without its unit, or of a number from 1."""
+    """Find a column by its name in any case, with or without its unit, or by its number."""
 
     def plain(name: str) -> str:
         return " ".join(re.sub(r"[(\[].*?[)\]]", " ", name).lower().split())

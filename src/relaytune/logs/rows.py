@@ -1,4 +1,4 @@
-"""A file's rows as instants in order of time: newest first, repeated, or on too coarse a clock."""
+"""Sorts a file's rows by time, allowing for reversed, repeated and coarse time stamps."""
 
 from pathlib import Path
 
@@ -13,7 +13,7 @@ _COARSE = 0.7  # distinct times per row
 
 
 class Instants:
-    """`columns` tell rows that share a time from mere copies."""
+    """`columns` distinguish rows that share a time from exact copies."""
 
     def __init__(
         self, path: Path, seconds: Reals, lines: Rows, columns: list[Reals], *, mend_clock: bool
@@ -34,7 +34,7 @@ class Instants:
         self.lines: Rows = lines[self._order[self._starts]]
 
     def values(self, column: Reals) -> Reals:
-        """Of rows with one time, the last that has a value."""
+        """Of rows with the same time, take the last that has a value."""
         if self._as_given:
             return column
         values = column[self._order]
@@ -48,15 +48,15 @@ class Instants:
         return any((abs(column[here] - column[before]) > 0).any() for column in columns)
 
     def _spread(self, stamps: Reals, counts: np.ndarray) -> None:
-        """The clock was saved more coarsely than the samples were taken."""
+        """Spread rows evenly where the time stamps are coarser than the samples."""
         tick, usual = float(np.median(np.diff(stamps))), float(np.median(counts))
         place = np.concatenate([np.arange(count) for count in counts]).astype(float)
         per_row = np.repeat(counts, counts).astype(float)
         for end in (slice(0, counts[0]), slice(-counts[-1], None)):  # both may be cut short
             per_row[end] = np.maximum(per_row[end], usual)
         place[: counts[0]] += per_row[0] - counts[0]
-        room = np.minimum(np.diff(stamps, append=np.inf), tick)  # the next stamp may come early
-        self.time = np.repeat(stamps, counts) + np.repeat(room, counts) * place / per_row
+        width = np.minimum(np.diff(stamps, append=np.inf), tick)  # the next stamp may come early
+        self.time = np.repeat(stamps, counts) + np.repeat(width, counts) * place / per_row
         self._starts = np.arange(len(self.time))
         self.warnings.append(
             "The time stamps are coarser than the samples, so rows were spread evenly "
@@ -64,7 +64,7 @@ class Instants:
         )
 
     def _without_restart(self, path: Path, seconds: Reals, lines: Rows, mend: bool) -> Reals:
-        """A clock that was set back, or two logs in one file, must not be shuffled together."""
+        """A clock that was set back, or two logs in one file, must not be sorted together."""
         steps = np.diff(seconds)
         if mend and (steps > 0).any():
             usual = float(np.median(steps[steps > 0]))

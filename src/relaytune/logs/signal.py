@@ -1,4 +1,4 @@
-"""One column or tag of a log: its values in order of time, and what its name says it is."""
+"""One column or tag of a log, with the role that its name suggests."""
 
 import re
 from dataclasses import dataclass
@@ -9,7 +9,7 @@ from relaytune.control.model import Reals
 from relaytune.logs.names import words_of
 from relaytune.logs.table import Rows
 
-# From the most telling to the least. "CV" is the PV to some and the output to others.
+# The most reliable names come first. "CV" is left out, as it can mean the PV or the output.
 _ROLES = (
     ("setpoint", r"sp|sv|setpoint|setp|set|ref|reference|target|r|w|soll\w*|tsp"),
     ("other", r"mode|state|status|quality|alarm|index|row|no|id|error|err|comment|unnamed"),
@@ -40,13 +40,13 @@ class Signal:
 
     @property
     def restlessness(self) -> float:
-        """The share of rows in which it changes. An output that is stepped has almost none."""
+        """The fraction of rows in which it changes, which is small for a stepped output."""
         known = self.values[np.isfinite(self.values)]
         return float(np.mean(np.diff(known) != 0)) if len(known) > 1 else 0.0
 
     @property
     def role(self) -> tuple[str, int]:
-        """And how telling its name is: lower is more."""
+        """The role that the name suggests, and a rank. A lower rank is more reliable."""
         words = ["mode"] if self.is_mode else self.words
         for rank, (role, pattern) in enumerate(_ROLES):
             if any(re.fullmatch(pattern, word) for word in words):
@@ -55,6 +55,6 @@ class Signal:
 
 
 def held(values: Reals) -> Reals:
-    """Each gap takes the value before it."""
+    """Fill each gap with the value before it."""
     known = np.where(np.isfinite(values), np.arange(len(values)), 0)
     return values[np.maximum.accumulate(known)]

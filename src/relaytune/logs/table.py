@@ -37,9 +37,8 @@ class Column:
 
     @property
     def label(self) -> str:
-        return (
-            f"{self.name} ({self.unit})" if self.unit and self.unit not in self.name else self.name
-        )
+        has_new_unit = self.unit and self.unit not in self.name
+        return f"{self.name} ({self.unit})" if has_new_unit else self.name
 
     def __iter__(self) -> Iterator[str]:
         return itertools.chain.from_iterable(chunk.split("\n") for chunk in self.chunks)
@@ -50,11 +49,11 @@ class Column:
 
     @cached_property
     def sample(self) -> list[str]:
-        """Cells that hold something, from all over the column."""
+        """Non-empty cells from all over the column."""
         chunks = self.chunks[:: max(1, len(self.chunks) // 8)]
         filled = [cell for chunk in chunks for cell in chunk.split("\n") if cell]
         filled = filled or list(filter(None, self))
-        # The golden ratio's multiples fall in step with no cycle of tags.
+        # Multiples of the golden ratio cannot fall in step with a cycle of tags.
         places = np.sort(np.arange(_SAMPLE) * 0.6180339887 % 1 * len(filled)).astype(int)
         return filled if len(filled) <= _SAMPLE else [filled[k] for k in places]
 
@@ -65,7 +64,7 @@ class Column:
 
     @cached_property
     def numbers(self) -> Reals:
-        """NaN for a cell such as `Bad`, or an empty one."""
+        """The values, with NaN for an empty cell or one such as `Bad`."""
         has_comma, grouped = any("," in chunk for chunk in self.chunks), self._dots_group_thousands
         cells = iter(self)
         if (has_comma or grouped) and self.table.decimal_comma:
@@ -81,7 +80,7 @@ class Column:
 
     @property
     def _dots_group_thousands(self) -> bool:
-        """Whether they could, as in 995 and 1.005. They do where the file has decimal commas."""
+        """The dots could separate thousands, as in 995 and 1.005."""
         dotted, grouping = self.containing("."), r"[-+]?[1-9]\d{0,2}(\.\d{3})+(,\d*)?"
         return len(dotted) > 0 and all(re.fullmatch(grouping, cell) for cell in dotted)
 

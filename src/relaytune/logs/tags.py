@@ -9,16 +9,16 @@ from relaytune.logs.names import words_of
 
 Kind = Literal["flow", "level", "pressure", "temperature", "other"]
 
-# Of two members for one role, the earlier counts.
-_MEMBERS = {
+# If two suffixes give one role, the earlier one counts.
+_SUFFIXES = {
     "pv": ("pv", "processvalue", "processvariable", "measurement", "meas", "istwert", "temp"),
     "setpoint": ("sp", "sv", "setpoint", "spt", "sollwert", "target"),
     "output": ("op", "out", "output", "co", "cveu", "lmn", "stellwert", "pwm", "mv", "cv"),
     "mode": ("mode", "modeblk", "auto", "am", "man", "manual"),
 }
 _ANY = "|".join(
-    member.replace("process", "process[ _]?").replace("setp", "set[ _]?p").replace("eb", "e_?b")
-    for member in sorted((*sum(_MEMBERS.values(), ()), "input"), key=len, reverse=True)
+    suffix.replace("process", "process[ _]?").replace("setp", "set[ _]?p").replace("eb", "e_?b")
+    for suffix in sorted((*sum(_SUFFIXES.values(), ()), "input"), key=len, reverse=True)
 )
 _GAP = r"[\s._:/\\-]"
 _FIELD = rf"(?:{_GAP}+(?:f_cv|cv|value|valuey|val|actual))?"  # as in FIC101/PV.CV
@@ -38,30 +38,30 @@ class TagGroup:
 
 
 def split_tag(tag: str) -> tuple[str, str] | None:
-    """The loop's name, and the member in lower case."""
+    """Return the loop's name, and the tag's suffix in lower case."""
     bare = re.sub(r"\s*[(\[][^()\[\]]*[)\]]$", "", tag[:200]).strip()
     if found := _BEHIND.fullmatch(bare):
-        loop, member = found.groups()
+        loop, suffix = found.groups()
     elif found := _BEFORE.fullmatch(bare):
-        member, loop = found.groups()
+        suffix, loop = found.groups()
     else:
         return None
     loop = _BLOCK.sub("", loop.lstrip("'"))
-    return (loop, re.sub("[ _]", "", member.lower())) if same_loop(loop) else None
+    return (loop, re.sub("[ _]", "", suffix.lower())) if same_loop(loop) else None
 
 
 def same_loop(name: str) -> str:
-    """Equal for FIC-101 and fic101."""
+    """Return a key that is equal for FIC-101 and fic101."""
     return re.sub(r"(?<!\d)[\W_]+|[\W_]+(?!\d)", "", name).casefold()
 
 
 def group(tags: Iterable[str]) -> list[TagGroup]:
-    """In the order of the file. A loop may lack any of its roles."""
+    """Group tags into loops, in the file's order. A loop may lack any role."""
     loops: dict[str, tuple[str, dict[str, int]]] = {}
     for place, tag in enumerate(tags):
         if parts := split_tag(tag):
             loops.setdefault(same_loop(parts[0]), (parts[0], {}))[1].setdefault(parts[1], place)
-    return _by_instrument([TagGroup(name, _roles(members)) for name, members in loops.values()])
+    return _by_instrument([TagGroup(name, _roles(suffixes)) for name, suffixes in loops.values()])
 
 
 def _by_instrument(groups: list[TagGroup]) -> list[TagGroup]:
@@ -77,18 +77,18 @@ def _by_instrument(groups: list[TagGroup]) -> list[TagGroup]:
     return list(found.values())
 
 
-def _roles(members: dict[str, int]) -> dict[str, int]:
-    """CV and MV are the output to some, and the controlled or measured value to others."""
-    found = {role: [m for m in names if m in members] for role, names in _MEMBERS.items()}
-    if not found["pv"] and "input" in members:
+def _roles(suffixes: dict[str, int]) -> dict[str, int]:
+    """CV and MV usually mean the output, but can mean the controlled or measured value."""
+    found = {role: [m for m in names if m in suffixes] for role, names in _SUFFIXES.items()}
+    if not found["pv"] and "input" in suffixes:
         found["pv"] = ["input"]
     if not found["pv"] and len(found["output"]) > 1 and found["output"][-1] in ("mv", "cv"):
         found["pv"] = [found["output"].pop()]
-    return {role: members[names[0]] for role, names in found.items() if names}
+    return {role: suffixes[names[0]] for role, names in found.items() if names}
 
 
 def kind_of(name: str) -> Kind | None:
-    """By the first letter of an instrument's tag (ISA-5.1), or by a word."""
+    """Classify by the first letter of an instrument's tag (ISA-5.1), or by a word."""
     if found := re.findall(r"(?<![A-Z])([A-Z])[DFQ]?(?:[IR]?CA?|[IT])[-_ ]?\d", name.upper()):
         return _LETTERS.get(found[-1], "other")  # an area or a computer stands before it
     words = words_of(name)

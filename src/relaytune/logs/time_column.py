@@ -1,4 +1,4 @@
-"""Which column is the time: a clock before elapsed time, and either before a count of rows."""
+"""Chooses the time column. A clock is preferred to elapsed time, and that to a row count."""
 
 import re
 
@@ -20,7 +20,7 @@ def time_column(table: Table, wanted: str | None, *, may_lack: bool) -> Column |
     columns = table.columns
     if wanted:
         return columns[chosen(wanted, [c.label for c in columns], "--time", table.path)]
-    # Elapsed seconds beside a clock are the finer of the two, but only they lack a unit.
+    # Elapsed seconds beside a clock may be finer, but their unit is unknown.
     if clocks := [c for c in columns if has_clock(c)]:
         most = max(len(set(c.sample)) for c in clocks)  # an export's start and stop never change
         return next(c for c in clocks if len(set(c.sample)) > most / 2)
@@ -37,7 +37,7 @@ def time_column(table: Table, wanted: str | None, *, may_lack: bool) -> Column |
 
 
 def date_column(clock: Column) -> Column | None:
-    """The date that goes with a clock time, if it has a column of its own."""
+    """Return the separate date column of a clock time, if there is one."""
     if not has_clock(clock) or any(re.search(r"\d[-./]\w+[-./]\d", c[:80]) for c in clock.sample):
         return None
     columns = clock.table.columns
@@ -62,9 +62,8 @@ def _steps(column: Column) -> np.ndarray:
 
 
 def _is_epoch(column: Column) -> bool:
-    return all(re.match(r"1\d{9}", cell) for cell in column.sample[:5]) and bool(
-        np.nanmax(column.numbers, initial=0) > _SINCE_1970
-    )
+    has_the_digits = all(re.match(r"1\d{9}", cell) for cell in column.sample[:5])
+    return has_the_digits and bool(np.nanmax(column.numbers, initial=0) > _SINCE_1970)
 
 
 def _is_a_steady_clock(column: Column) -> bool:
@@ -75,7 +74,7 @@ def _is_a_steady_clock(column: Column) -> bool:
 
 
 def _irregularity(column: Column) -> float:
-    """Rounded, so that of two regular columns the first wins."""
+    """The result is rounded, so that the first of two regular columns wins."""
     steps = _steps(column)
     steps = steps[steps != 0]
     return round(float(np.median(abs(steps / (np.median(steps) or 1e-300) - 1))), 1)

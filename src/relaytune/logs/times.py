@@ -1,4 +1,4 @@
-"""From a column of times, however they are written, to seconds."""
+"""Converts a column of times in any notation to seconds."""
 
 import re
 from dataclasses import dataclass
@@ -39,7 +39,7 @@ _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct",
 
 @dataclass(frozen=True)
 class Times:
-    """`seconds` is NaN in a row without a time. `unit` is what one in the column stands for."""
+    """`seconds` is NaN in a row without a time. `unit` is the column's unit, in seconds."""
 
     seconds: Reals
     unit: float = 1.0
@@ -48,13 +48,12 @@ class Times:
     zoned: bool = False  # so summer time cannot have moved it
 
     def instant(self, text: str, flag: str) -> float:
-        """`--from` or `--to`: as the column has it, or as a duration from the first row."""
+        """Parse `--from` or `--to`, as a time of the column or a duration from the first row."""
         start, text = float(np.nanmin(self.seconds)), text.strip()
         try:
             if re.fullmatch(r"[-+\d.e]+", text) and self.order is None:
-                return float(text) * self.unit - (
-                    _EXCEL_EPOCH * DAY if self.unit == DAY and start > 1e8 else 0
-                )
+                epoch = _EXCEL_EPOCH * DAY if self.unit == DAY and start > 1e8 else 0
+                return float(text) * self.unit - epoch
             if ":" not in text:
                 return start + parse_duration(text)
         except ValueError:
@@ -89,9 +88,8 @@ def read_times(column: Column, dates: Column | None, unit: str | None, order: st
         return Times(_across_midnight(column, clocks), order="clock")
     readings = {}
     for each in [order] if order else ["dmy", "mdy"]:
-        readings[each] = (
-            np.fromiter((_days(day, each) for day in days), float, len(days)) * DAY + clocks
-        )
+        dated = np.fromiter((_days(day, each) for day in days), float, len(days))
+        readings[each] = dated * DAY + clocks
     most = max(np.isfinite(seconds).sum() for seconds in readings.values())
     if not most:
         raise Invalid(
@@ -102,14 +100,14 @@ def read_times(column: Column, dates: Column | None, unit: str | None, order: st
 
 
 def _unambiguous(column: Column, readings: dict[str, Reals]) -> Times:
-    """Within one day it makes no difference, and a log runs into the next day, not month."""
+    """Choose the date order with the smaller gaps, as a log runs into the next day, not month."""
     gaps = {
         k: float(np.diff(np.sort(v[np.isfinite(v)])).max(initial=0)) for k, v in readings.items()
     }
     best = min(gaps, key=gaps.__getitem__)
     if len(set(gaps.values())) > 1 and gaps[best] >= DAY:
         raise Invalid(
-            f'{column.table.at(0)}: in "{column.cells[0]}" the day and the month are in doubt. '
+            f'{column.table.at(0)}: in "{column.cells[0]}" the day and the month are ambiguous. '
             "Give `--date-order dmy` or `--date-order mdy`."
         )
     zoned = bool(re.search(r"(?i):\d\d[.,\d]*\s*(z|utc|gmt|[+-]\d\d)", column.sample[0][:80]))
@@ -139,23 +137,23 @@ def _numeric(column: Column, unit: str | None) -> Times:
     if scale := next((s for s in (1e-9, 1e-6, 1e-3, 1.0) if 3e8 < middle * s < 5e9), None):
         return Times(values * scale, scale, read_as=f"{_UNITS[scale]} since 1970")
     if step >= _TOO_SLOW - 1 and not (known % 1).any() and (known % 60).any():
-        raise _unit_in_doubt(column, step, "milliseconds or seconds", "ms")
+        raise _ambiguous_unit(column, step, "milliseconds or seconds", "ms")
     return Times(values, read_as="seconds")
 
 
 def _are_days(column: Column, step: float, called_date: bool) -> bool:
-    """Excel's days have the size of the seconds since midnight. A logger's step is round."""
+    """Excel's days look like seconds since midnight, so the reading with a round step wins."""
     as_days = any(abs(step * DAY / usual - 1) < _ROUND for usual in _USUAL_STEPS)
     tick = 1e-3 if step > 9e-4 else 1e-4
     as_seconds = abs(round(step / tick) * tick / step - 1) < _ROUND
     if called_date or as_days != as_seconds:
         return called_date or as_days
     if _TOO_FAST <= step <= _USUAL_STEPS[-1] / DAY * (1 + _ROUND):
-        raise _unit_in_doubt(column, step, "Excel's days or seconds", "d")
+        raise _ambiguous_unit(column, step, "Excel's days or seconds", "d")
     return step < _TOO_FAST
 
 
-def _unit_in_doubt(column: Column, step: float, units: str, flag: str) -> Invalid:
+def _ambiguous_unit(column: Column, step: float, units: str, flag: str) -> Invalid:
     return Invalid(
         f'{column.table.path}: the time, "{column.name}", has no unit, and its steps of {step:.4g} '
         f"could be {units}. Give `--time-unit {flag}` or `--time-unit s`."
@@ -163,7 +161,7 @@ def _unit_in_doubt(column: Column, step: float, units: str, flag: str) -> Invali
 
 
 def _split(text: str) -> tuple[str, float]:
-    """The date's text, and the seconds since midnight."""
+    """Return the date's text, and the seconds since midnight."""
     match = _CLOCK.search(text[:80])
     if match is None:  # a spreadsheet drops the clock at midnight
         return (text, 0.0) if re.search(r"\w[-./ ]\w+[-./, ]+\d\d", text[:40]) else ("", np.nan)
@@ -173,11 +171,8 @@ def _split(text: str) -> tuple[str, float]:
         hours, minutes, seconds = 0, hours, minutes
     if half:
         hours = hours % 12 + 12 * (half.lower() == "p")
-    zone = (
-        (int(zone_hours) * 60 + int(zone_minutes or 0)) * (60 if sign == "+" else -60)
-        if sign
-        else 0
-    )
+    zone = int(zone_hours) * 3600 + int(zone_minutes or 0) * 60 if sign else 0
+    zone = -zone if sign == "-" else zone
     day = (text[: match.start()].rstrip("Tt_, ") + " " + text[match.end() :]).strip()
     return day, hours * 3600 + minutes * 60 + seconds + float(f"0.{fraction or 0}") - zone
 
@@ -199,7 +194,7 @@ def _split_all(cells: Texts) -> tuple[list[str], Reals]:
 
 @lru_cache(maxsize=4096)
 def _days(text: str, order: str) -> float:
-    """Since 1970, or NaN."""
+    """Return the days since 1970, or NaN."""
     numbers = re.findall(r"\d+", text[:60])
     named = [k + 1 for k, name in enumerate(_MONTHS) if name in text.lower()]
     try:

@@ -1,4 +1,4 @@
-"""A workbook's longest visible sheet, with its cells as they are shown."""
+"""Reads a workbook's longest visible sheet, with its cells as they are displayed."""
 
 import io
 import re
@@ -50,7 +50,7 @@ def _column_number(letters: bytes) -> int:
 
 
 def _refuse_if_large(path: Path, archive: zipfile.ZipFile) -> None:
-    """The reader fills the rectangle up to the farthest value, and copies each shared text."""
+    """The reader allocates every cell up to the farthest value, and copies each shared text."""
     unpacks = Invalid(
         f"{path}: unpacks to more than the limit of {limits.MAX_UNPACKED / 1e6:g} MB. Save it as "
         "CSV, or export only the test."
@@ -74,7 +74,7 @@ def _refuse_if_large(path: Path, archive: zipfile.ZipFile) -> None:
 
 
 def _per_cent_cells(archive: zipfile.ZipFile, sheet: str) -> Iterator[tuple[int, int]]:
-    """The row and column, from 0, of each cell that shows 0.3 as 30 %."""
+    """Yield the row and column, from 0, of each cell that shows 0.3 as 30 %."""
     parts = ("xl/styles.xml", "xl/workbook.xml", "xl/_rels/workbook.xml.rels")
     sizes = {member.filename: member.file_size for member in archive.infolist()}
     if not all(0 < sizes.get(part, 0) < _MAX_INDEX for part in parts):
