@@ -5,9 +5,6 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from relaytune.api import (
-        Invalid,
-        Model,
-        Result,
         apply,
         design,
         fit,
@@ -18,6 +15,9 @@ if TYPE_CHECKING:
         tune,
         verify,
     )
+    from relaytune.control.model import Model
+    from relaytune.errors import Invalid
+    from relaytune.store.result import Result
 
 __all__ = [
     "Invalid",

@@ -35,26 +35,21 @@ from relaytune.tuning.requirements import DesignKeys
 from relaytune.views import notebook
 from relaytune.views.report import with_revised_report
 
-__all__ = [
-    "Invalid",
-    "Model",
-    "Result",
-    "apply",
-    "design",
-    "fit",
-    "fit_file",
-    "rollback",
-    "survey",
-    "to_control",
-    "tune",
-    "verify",
-]
 File = str | PathLike[str]
 Result.forms |= {"text": notebook.as_text, "html": notebook.as_html}
 
 
 def design(model: Model, *, sample_time: float = 0.0, **keys: Any) -> Result:
-    """Settings for a model. `keys` are those of a config's `[design]` table."""
+    """Design settings for a model.
+
+    Args:
+        model: the plant.
+        sample_time: the controller's scan period in seconds, or 0 if it is continuous.
+        **keys: keys of a config's `[design]` table, such as `ms` or `rule`.
+
+    Returns:
+        A result with `settings` and `robustness`.
+    """
     return design_from_model(model, validate(DesignKeys, keys, "design"), sample_time)
 
 
@@ -68,10 +63,18 @@ def fit(
     setpoint: ArrayLike | None = None,
     **keys: Any,
 ) -> Result:
-    """A model and settings from samples. A missing PV is NaN.
+    """Fit a model to samples, and design settings for it.
 
-    Time is in seconds, or in the dates or durations of NumPy, pandas or `datetime`. Give the
-    `setpoint` of a loop that was in auto.
+    Args:
+        time: seconds, or dates or durations of NumPy, pandas or `datetime`.
+        pv, output: the samples, in their own units. A missing PV is NaN.
+        model: "auto", "fopdt", "sopdt" or "integrator".
+        initial_output: the output before the first sample.
+        setpoint: its samples in PV units, if the loop was in auto.
+        **keys: as for `design`.
+
+    Returns:
+        A result with `model` and `settings`, or with the `reason` for refusing the fit.
     """
     try:
         t, y, u = _seconds(time), np.asarray(pv, dtype=float), np.asarray(output, dtype=float)
@@ -120,12 +123,21 @@ def fit_file(
     out: File | None = None,
     **keys: Any,
 ) -> Result:
-    """As `relaytune fit`, whose `--from` and `--to` are `start` and `end`."""
+    """Read a CSV file or a workbook, and return its result as `fit` does.
+
+    Args:
+        time, pv, output, setpoint, loop: the columns or the loop, if they are not detected.
+        start, end: the stretch to fit, as times of the file or durations such as "10 min".
+        time_unit, date_order: how to read the times, such as "ms" and "dmy".
+        sample_time: the controller's scan in seconds, and the rows' spacing if they have no time.
+        step_to: the output after a step, if the log has no output column.
+        out: a run folder to save.
+        model, initial_output, **keys: as for `fit`.
+    """
     _check_model_set(model)
     given = {"time_unit": time_unit, "date_order": date_order, "sample_time": sample_time}
-    read = validate(
-        _Log, given | {"initial_output": initial_output, "step_to": step_to}, "fit_file"
-    )
+    outputs = {"initial_output": initial_output, "step_to": step_to}
+    read = validate(_Log, given | outputs, "fit_file")
     columns = (_word(time), _word(pv), _word(output))
     selection = Selection(
         *columns,
@@ -165,7 +177,17 @@ def survey(
     sample_time: float | None = None,
     out: File | None = None,
 ) -> Result:
-    """As `relaytune survey`. The result's `loops` are ranked, worst first."""
+    """Assess every loop in logs of routine operation.
+
+    Args:
+        kind: "flow", "level", "pressure", "temperature" or "other", if the tags do not say.
+        loops: the loops to assess. The default is all.
+        models: the most loops to fit a model to.
+        time, pv, output, setpoint, time_unit, date_order, sample_time, out: as for `fit_file`.
+
+    Returns:
+        A result whose `loops` are ranked, worst first.
+    """
     given = {"time_unit": time_unit, "date_order": date_order, "sample_time": sample_time}
     read = validate(_Log, given | {"kind": kind, "models": models}, "survey")
     if not (paths := [files] if isinstance(files, str | PathLike) else list(files)):
@@ -202,10 +224,16 @@ def tune(
     yes: bool = False,
     out: File | None = None,
 ) -> Result:
-    """Run the experiment. A real plant moves only with `yes`. `out` names a run folder to keep.
+    """Test a loop and design its settings. Ctrl-C restores the loop before it is raised.
 
-    For a site's file, the result has each loop's own in `loops`.
-    Ctrl-C, or another signal, first puts the loop back, and then reaches the caller.
+    Args:
+        config: the path of a loop's or a site's file, or a loop's tables.
+        write: whether to write the settings to the controller.
+        yes: the confirmation, without which a real plant is not moved.
+        out: a run folder to save.
+
+    Returns:
+        The result. For a site, `loops` holds each loop's own.
     """
     job = tune_job(_config(config), write=write, out=_path(out), keep=out is not None)
     return _carry_out(job, yes)
@@ -224,7 +252,18 @@ def verify(
     out: File | None = None,
     **keys: Any,
 ) -> Result:
-    """Try a kept run's settings in closed loop; or `kc`, `ti` and `td`; or the device's own."""
+    """Try settings in closed loop. The default is to try those in the device.
+
+    Args:
+        run: a saved run or its folder, whose settings are tried.
+        kc, ti, td: other settings to try, in output units per PV unit and seconds.
+        step: the setpoint step, in PV units.
+        hold: seconds to keep the loop closed afterwards, for a person to step the load.
+        config, yes, out, **keys: as for `tune` and `apply`.
+
+    Returns:
+        A result with `verification`.
+    """
     given = {"kc": kc, "ti": ti, "td": td, "step": step, "hold": hold}
     trial = validate(_Trial, given, "verify")
     job = verify_job(
@@ -248,7 +287,18 @@ def apply(
     yes: bool = False,
     **keys: Any,
 ) -> Result:
-    """Write a kept run's settings. `keys`, such as `ms`, design them again first."""
+    """Write a saved run's settings to the controller.
+
+    Args:
+        run: a saved run or its folder.
+        config: a config to use instead of the run's.
+        loops: the loops of a site to write. The default is all.
+        yes: the confirmation, without which nothing is written to a real device.
+        **keys: as for `design`. If any are given, the settings are designed again.
+
+    Returns:
+        A result with the old and new settings in `device`.
+    """
     return _carry_out(apply_job(_folder(run), _path(config), _names(loops), keys), yes)
 
 
@@ -259,7 +309,7 @@ def rollback(
     loops: Sequence[str] | None = None,
     yes: bool = False,
 ) -> Result:
-    """Put back the settings from before a run."""
+    """Restore the settings from before a run. Arguments and result are as for `apply`."""
     return _carry_out(rollback_job(_folder(run), _path(config), _names(loops)), yes)
 
 
@@ -287,7 +337,7 @@ def _folder(run: File | Result) -> Path:
     if not isinstance(run, Result):
         return Path(run)
     if not run.folder:
-        raise Invalid("That run was not kept, so it has no way back. Make it with `out=`.")
+        raise Invalid("That run was not saved, so it cannot be used again. Repeat it with `out=`.")
     return Path(run.folder)
 
 
@@ -307,7 +357,11 @@ def _carry_out(job: Job, yes: bool) -> Result:
 
 
 def to_control(model: Model, pade_order: int = 6) -> Any:
-    """A python-control `TransferFunction`, with the dead time as a Padé approximation."""
+    """Convert a model to a python-control `TransferFunction`.
+
+    Args:
+        pade_order: the order of the Padé approximation that replaces the dead time.
+    """
     import control
 
     delay = control.tf(*control.pade(model.dead_time, pade_order))

@@ -12,7 +12,7 @@ def now() -> float:
 
 
 class Stop:
-    """A flag that a signal handler or another thread may set. It only ever wakes the engine."""
+    """A flag that a signal handler or another thread may set, to wake the engine."""
 
     def __init__(self) -> None:
         self.error: Aborted | None = None  # why it was first set
@@ -26,7 +26,7 @@ class Stop:
                 wake()
 
     def child(self) -> "Stop":
-        """A flag that is set with this one, and may also be set alone."""
+        """Return a flag that is set with this one, and may also be set alone."""
         child = Stop()
 
         def follow() -> None:

@@ -1,4 +1,4 @@
-"""Keeps the workbench to its folder, also where one file names another. The terminal has none."""
+"""Confines the workbench to its folder, even where one file names another."""
 
 from pathlib import Path
 
@@ -13,7 +13,7 @@ class Outside(Invalid):
 
 
 def put_around(folder: Path) -> None:
-    """For the rest of this process."""
+    """Confine the rest of this process to `folder`."""
     global _root
     _root = folder.resolve()
 
@@ -22,7 +22,7 @@ def holds(path: Path) -> bool:
     if _root is None:
         return True
     try:
-        # By its name first: on Windows, even a look at \\host\share goes out to that host.
+        # Check the drive first: on Windows, resolving \\host\share contacts that host.
         return path.absolute().drive == _root.drive and path.resolve().is_relative_to(_root)
     except (OSError, ValueError, RuntimeError):
         return False

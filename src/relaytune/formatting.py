@@ -41,19 +41,18 @@ def estimate(
     *,
     tolerance: float = math.inf,
 ) -> str:
-    """The value, to the digit in which it is uncertain, and its interval, rounded outwards.
+    """Round the value to its first uncertain digit, and its interval outwards.
 
-    None is an end with no bound. `tolerance` is the most that rounding may change the value by,
-    as a share of it.
+    An end of None is unbounded. `tolerance` is the largest relative change from rounding.
     """
     if interval is None:
         return number(value, unit)
     low = -math.inf if interval[0] is None else interval[0]
     high = math.inf if interval[1] is None else interval[1]
-    doubt = (high - low) / 2
-    if low * high > 0 or math.isinf(doubt):  # it is not zero, so it keeps its leading digit
-        doubt = min(doubt, abs(value))
-    place = _place(max(doubt, abs(value) / 10 ** (_MOST_DIGITS - 1)) or 1.0)
+    error = (high - low) / 2
+    if low * high > 0 or math.isinf(error):  # it is not zero, so it keeps its leading digit
+        error = min(error, abs(value))
+    place = _place(max(error, abs(value) / 10 ** (_MOST_DIGITS - 1)) or 1.0)
     finer = place
     while value and abs(round(value, -finer) / value - 1) > tolerance:
         finer -= 1
@@ -62,7 +61,6 @@ def estimate(
 
 
 def _place(size: float) -> int:
-    """The power of ten of the leading digit."""
     return math.floor(math.log10(size) + 1e-9)
 
 
@@ -90,7 +88,7 @@ def duration(seconds: float, digits: int = 3) -> str:
 
 
 def parse_duration(text: str) -> float:
-    """Seconds from text such as '500 ms' or '2 min'. A bare number is seconds."""
+    """Convert text such as '500 ms' or '2 min' to seconds. A bare number is seconds."""
     match = _DURATION.fullmatch(text.strip().lower()[:80])
     if not match or (match[2] or "s") not in SECONDS_PER or not math.isfinite(float(match[1])):
         raise ValueError('write a duration as seconds, or as text like "500 ms", "2 min", "1.5 h"')
@@ -98,12 +96,12 @@ def parse_duration(text: str) -> float:
 
 
 def printable(text: str) -> str:
-    """The text without control characters, which a terminal would obey."""
+    """Replace control characters, which a terminal would obey."""
     return "".join(c if c == "\n" or unicodedata.category(c) != "Cc" else "?" for c in text)
 
 
 def as_cell(cell: str) -> str:
-    """Text that stays text in a spreadsheet, also in one that starts a cell at each semicolon."""
+    """Escape text so that a spreadsheet keeps it as text, even if it splits at semicolons."""
     if _NO_TEXT.fullmatch(cell):
         return f"'{cell}"
     parts = cell.replace("\n", " ").split(";")
@@ -111,12 +109,12 @@ def as_cell(cell: str) -> str:
 
 
 def rounded(values: Iterable[float]) -> list[float | None]:
-    """To what a plot can show."""
+    """Round to the precision that a plot can show."""
     return [float(f"{value:.7g}") if math.isfinite(value) else None for value in values]
 
 
 def quoted(path: str) -> str:
-    """As one word of a command on this system."""
+    """Quote a path as one word of a command on this system."""
     path = f".{os.sep}{path}" if path.startswith("-") else path
     return subprocess.list2cmdline([path]) if os.name == "nt" else shlex.quote(path)
 

@@ -15,11 +15,11 @@ from pydantic import (
 from relaytune import fence
 from relaytune.formatting import parse_duration, printable
 
-_LONGEST_SAMPLE = 86400.0  # seconds: a longer one is a slip of the unit, and its run never ends
+_LONGEST_SAMPLE = 86400.0  # seconds. A longer sample time is a mistake in the unit
 
 
 def is_stored(info: ValidationInfo) -> bool:
-    """A run's copy of its config is only being read, so a check added since must not refuse it."""
+    """Return whether this is a run's stored config, which newer checks must not refuse."""
     return bool((info.context or {}).get("stored"))
 
 

@@ -1,4 +1,4 @@
-"""The catalogue of vendors' PID blocks, and how a `[block]` unfolds into a config's tables."""
+"""The catalogue of vendors' PID blocks, and the expansion of `[block]` into a config's tables."""
 
 import tomllib
 from collections.abc import Callable, Collection, Iterator, Mapping
@@ -34,7 +34,7 @@ class Member(Section):
 class Block(Section):
     title: str
     source: str
-    unconfirmed: tuple[str, ...] = ()  # what that source did not bear out
+    unconfirmed: tuple[str, ...] = ()  # what that source did not confirm
     notes: tuple[str, ...] = ()
     by_name: bool = True  # a server offers its members by their names
     points: dict[str, Member]
@@ -57,7 +57,7 @@ def block_named(name: str, where: str) -> Block:
 
 
 def lacks_safeguards(config: Config) -> str | None:
-    """Why this config may not take its loop, if it addresses a catalogued block only in part.
+    """Return why a config that names only some of a catalogued block's points is unsafe.
 
     The safeguards are the points that show a broken sensor, a condition or a change of mode.
     """
@@ -92,7 +92,7 @@ def controller_table(block: Block) -> Table:
 
 
 def expand(tables: Mapping[str, Any], keys: BlockKeys, locate: Locate, source: str) -> Table:
-    """The block's tables, under the user's own. What the user gives always wins."""
+    """Merge the block's tables with the user's, which always take priority."""
     block = block_named(keys.name, f"{source}: `block.name`")
     own = _table(tables, "controller")
     for name in keys.without:
@@ -116,7 +116,7 @@ def expand(tables: Mapping[str, Any], keys: BlockKeys, locate: Locate, source: s
 
 
 def _check_dispensable(block: Block, name: str, tables: Mapping[str, Any], lead: str) -> None:
-    """A point that the block needs may go only where the user's own tables do its job."""
+    """A required point may be left out only if the user's own tables replace it."""
     if name not in block.points:
         raise Invalid(f"{lead}, which the block lacks. {suggestion(name, block.points)}")
     if block.points[name].optional:
@@ -133,7 +133,7 @@ def _check_dispensable(block: Block, name: str, tables: Mapping[str, Any], lead:
 
 
 def _controller(block: Block, own: Table, known: Collection[str], source: str) -> Table:
-    """A form that the user gives brings that form's units, whatever the block's switch reads."""
+    """A form that the user gives also sets its units, whatever the block's switch reads."""
     table = controller_table(block)
     variants: list[Table] = table.get("variant", [])
     if "form" in own and (forms := [each for each in variants if "form" in each]):
@@ -158,9 +158,8 @@ def _points(
 ) -> Table:
     kind, given, points = tables["driver"]["kind"], _table(tables["driver"], "points"), {}
     for name, member in block.points.items():
-        if name not in given and (
-            name in keys.without or _is_given(name, _table(tables, "controller"))
-        ):
+        unwanted = name in keys.without or _is_given(name, _table(tables, "controller"))
+        if unwanted and name not in given:
             continue
         try:
             where = locate(keys.at, member.name if block.by_name else None, member.on.get(kind))
@@ -178,7 +177,7 @@ def _points(
 
 
 def _is_given(name: str, controller: Table) -> bool:
-    """The user's own `[controller]` settles this key, or the key that this point stands for."""
+    """Return whether the user's `[controller]` sets this key, or this point's key."""
     return any(key in controller for key in _SETTLED_BY.get(name, (name,)))
 
 
@@ -187,7 +186,7 @@ def _using(entries: list[Table], key: str, known: Collection[str]) -> list[Table
 
 
 def _words(value: Any) -> Iterator[str]:
-    """Every key and every text, at any depth."""
+    """Yield every key and every string, at any depth."""
     if isinstance(value, str):
         yield value
     elif isinstance(value, dict | list):
@@ -201,7 +200,7 @@ def _named_in(mode: Table) -> set[str]:
 
 
 def _table(tables: Mapping[str, Any], key: str) -> Table:
-    """One that is no table is reported when the whole config is checked."""
+    """A value that is not a table is reported when the whole config is checked."""
     table = tables.get(key)
     return table if isinstance(table, dict) else {}
 

@@ -1,4 +1,4 @@
-"""The `[controller]` table: how a block means its settings, and how it computes."""
+"""The `[controller]` table: a block's PID form, its units and its algorithm."""
 
 import math
 from typing import Annotated, Any, Literal, Self
@@ -41,11 +41,11 @@ class _Keys(Section):
     setpoint_weight: Weight = 1.0
     pv_filter: Delay = 0.0
     manual_gain: Annotated[float | Literal["p"], BeforeValidator(_number_or_p)] = 1.0
-    change_in_auto: StrictBool = True  # may its settings be written while it runs?
+    change_in_auto: StrictBool = True  # its settings may be written in auto
 
 
 class Variant(_Keys):
-    """Keys that hold while some of the device's points read as in `when`."""
+    """Keys that apply while some of the device's points read as in `when`."""
 
     when: Pattern
 
@@ -87,13 +87,12 @@ class Controller(_Keys):
         )
 
     def labels(self, pv_unit: str) -> dict[str, str]:
-        """What each setting is called on this block, with its unit."""
         labels = self.as_form(1.0, 1.0).labels(pv_unit)
         labels |= {"setpoint_weight": "setpoint weight", "pv_filter": "PV filter (seconds)"}
         return {k: f"{self.names[k]}, {x}" if k in self.names else x for k, x in labels.items()}
 
     def why_not_weight(self, weight: float | str | None) -> str | None:
-        """A block may have only a switch, or another coarse choice."""
+        """Some blocks have only a switch for the weight, or another coarse choice."""
         step = self.setpoint_weight_step
         if step <= WEIGHT_STEP or not isinstance(weight, float | int):
             return None
@@ -106,14 +105,14 @@ class Controller(_Keys):
         return -1.0 if self.positive_gain not in (None, action) else 1.0
 
     def as_read(self, values: Values) -> "Controller":
-        """With what the device's points say. Raises Aborted if that makes no sense."""
+        """Complete the table from the device's points. Raises Aborted if they are invalid."""
         keys = self.model_dump(exclude_unset=True, exclude={"variant"})
         for variant in self.variant:
             keys |= variant.keys if shows(values, variant.when) else {}
         keys |= {name: values[name] for name in {*TRAITS, *EXTRAS} - {*_SPAN} if name in values}
         if all(name in values for name in _SPAN):
             keys["pv_range"] = [values[name] for name in _SPAN]
-        if values.get("sample_time") == 0:  # many blocks then take their task's
+        if values.get("sample_time") == 0:  # many blocks then use their task's period
             keys["sample_time"] = self.sample_time
         if values.get("derivative_filter") == 0:
             keys |= {"derivative_filter": self.derivative_filter, "derivative_filter_time": 0.0}

@@ -1,4 +1,4 @@
-"""Loading and saving a config, with errors that name the file, the key and the fix."""
+"""Loads and saves a config, with errors that name the file, the key and the remedy."""
 
 import sys
 import tomllib
@@ -80,7 +80,7 @@ def parse_config(
 
 
 def overridden(config: Config, table: str, changes: dict[str, Any]) -> Config:
-    """The config with some keys of one table given on the command line."""
+    """Return the config with some keys of one table replaced from the command line."""
     if not changes:
         return config
     present = getattr(config, table)
@@ -92,7 +92,7 @@ def overridden(config: Config, table: str, changes: dict[str, Any]) -> Config:
 
 
 def dump_config(config: Config) -> str:
-    """Without comments, which may hold secrets, and with every path in full."""
+    """Leave out comments, which may hold secrets, and write every path in full."""
     return tomli_w.dumps(config.model_dump(exclude_unset=True, exclude_none=True))
 
 
@@ -101,7 +101,7 @@ def make_driver(config: Config) -> Driver[Any]:
 
 
 def installed_driver(kind: str) -> type[Driver[Any]]:
-    """A config can be read without a driver's optional library, but no device can."""
+    """Check the driver's optional libraries, which reading a config does not need."""
     driver = driver_class(kind, "config")
     for module, requirement in driver.libraries.items():
         if find_spec(module) is None:

@@ -1,4 +1,4 @@
-"""A site's loops, and the order in which they can be taken, tested and handed back."""
+"""A site's loops, and the order in which they are taken, tested and restored."""
 
 from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass
@@ -15,14 +15,14 @@ Stage = tuple[str, ...]  # one loop, or two that interact
 
 @dataclass(frozen=True)
 class LoopGroup:
-    """Loops that cascades and pairs tie together, so that they are held at one time."""
+    """Loops that are coupled by cascades and pairs, and so are held at the same time."""
 
     stages: tuple[Stage, ...]  # slaves before their masters
     masters: Mapping[str, str]  # of each slave
 
     @property
     def loops(self) -> list[str]:
-        """Slaves first: the order of the tests, and of the way back."""
+        """Slaves come first, which is the order of the tests and of the restore."""
         return [name for stage in self.stages for name in stage]
 
     def slaves(self, master: str) -> list[str]:
@@ -36,7 +36,7 @@ class LoopGroup:
 
 
 def _above(masters: Mapping[str, str], name: str) -> list[str]:
-    """Its master, that one's master, and so on."""
+    """Return its master, that one's master, and so on."""
     chain: list[str] = []
     while name in masters and masters[name] not in chain:
         chain.append(name := masters[name])
@@ -56,7 +56,7 @@ class Site:
         return cls(config.loop.name, {config.loop.name: config}, {}, (), single=True)
 
     def picked(self, names: Iterable[str] | None, *, whole_pairs: bool = True) -> list[str]:
-        """In the site's own order. Without names, all."""
+        """Return the named loops, or all of them, in the site's order."""
         wanted = list(names or self.loops)
         for name in wanted:
             if name not in self.loops:
@@ -69,13 +69,13 @@ class Site:
         return [name for name in self.loops if name in wanted]
 
     def as_held(self, name: str) -> Config:
-        """A slave with no mode for cascade always has its master's setpoint, so none of ours."""
+        """A slave without a cascade mode always follows its master, so drop its setpoint point."""
         config = self.loops[name]
         if name not in self.masters or config.has_cascade_mode:
             return config
         if config.stays_in_auto:
             raise Invalid(
-                f"{name} is a slave that stays in auto, so a test must part it from its master. "
+                f"{name} is a slave that stays in auto, so a test must take it out of cascade. "
                 "Give `driver.points.mode` its value for `cascade`."
             )
         points = config.driver.points.items()
@@ -91,20 +91,20 @@ class Site:
         return [name for name in self.loops if name in {*names, *above, *below}]
 
     def groups(self, names: Collection[str]) -> list[LoopGroup]:
-        """The quickest first, since the others' tests are easier once those hold."""
+        """Put the fastest first, since tuning those makes the other tests easier."""
         pairs = [pair for pair in self.pairs if set(pair) <= set(names)]
         stage_of = {name: (name,) for name in names} | {n: pair for pair in pairs for n in pair}
         masters = {s: m for s, m in self.masters.items() if s in names and m in names}
         first: TopologicalSorter[Stage] = TopologicalSorter(dict.fromkeys(stage_of.values(), ()))
-        kin = {name: set(stage) for name, stage in stage_of.items()}
+        tied = {name: set(stage) for name, stage in stage_of.items()}
         for slave, master in masters.items():
             first.add(stage_of[master], stage_of[slave])
-            joined = kin[master] | kin[slave]
-            kin |= dict.fromkeys(joined, joined)
+            joined = tied[master] | tied[slave]
+            tied |= dict.fromkeys(joined, joined)
         stages, found = list(first.static_order()), []
-        for members in dict.fromkeys(frozenset(kin[name]) for name in names):
-            own = {slave: master for slave, master in masters.items() if slave in members}
-            found.append(LoopGroup(tuple(stage for stage in stages if stage[0] in members), own))
+        for loops in dict.fromkeys(frozenset(tied[name]) for name in names):
+            own = {slave: master for slave, master in masters.items() if slave in loops}
+            found.append(LoopGroup(tuple(stage for stage in stages if stage[0] in loops), own))
         return sorted(found, key=lambda f: min(self.loops[n].loop.sample_time for n in f.loops))
 
 
@@ -116,7 +116,7 @@ class Wiring(NamedTuple):
 
     @classmethod
     def seen(cls, master: Config, output: float, slave: Config, level: float) -> "Wiring":
-        """In the slave's own units, or from span to span: whichever the values bear out."""
+        """Choose direct or span-to-span scaling, whichever fits the present values."""
         scale = slave.pv.span / master.output.span
         spanned = cls(scale, slave.pv.range[0] - scale * master.output.range[0])
         return min(cls(), spanned, key=lambda wiring: abs(wiring.setpoint(output) - level))

@@ -1,4 +1,4 @@
-"""A device's own logic: how it shows and takes its modes, and what must hold for a run."""
+"""A device's own logic: how its modes are read and set, and the conditions for a run."""
 
 from collections.abc import Iterator
 from itertools import combinations

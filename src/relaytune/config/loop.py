@@ -62,7 +62,7 @@ Method = Literal["auto", "relay", "kim", "step", "setpoint"]
 class Loop(Section):
     name: Label = "the loop"
     sample_time: Annotated[SampleTime, Field(ge=1e-6)]
-    manual: StrictBool = True  # may it be taken to manual?
+    manual: StrictBool = True  # it may be taken to manual
 
 
 class SignalKeys(Section):
@@ -79,12 +79,12 @@ class SignalKeys(Section):
         return self.range[1] - self.range[0]
 
     def plausible(self, value: Any) -> Any:
-        """Could a sensor in good order show this? For one value, or for an array of them."""
+        """Return whether a working sensor could show this value, or each of an array's."""
         margin = _OVER_RANGE * self.span
         return (value >= self.range[0] - margin) & (value <= self.range[1] + margin)
 
     def margin(self, level: float) -> float:
-        """To the nearer limit. A value that rests on a limit can only move away from it."""
+        """Return the distance to the nearer limit, or to the other one if it is on a limit."""
         near, far = sorted((level - self.bounds[0], self.bounds[1] - level))
         return near if near > _ON_A_LIMIT * (near + far) else far
 
@@ -156,12 +156,10 @@ def _text_or_whole(value: Any) -> Any:
 
 
 class BlockKeys(Section):
-    """The `[block]` table."""
-
     name: str
     at: Annotated[str | int | None, BeforeValidator(_text_or_whole)] = None  # its tag or address
     without: tuple[str, ...] = ()  # its points that this device lacks
-    expanded: StrictBool = False  # its keys stand in the other tables, as in a run's copy
+    expanded: StrictBool = False  # its keys are already in the other tables, as in a run's copy
 
 
 class Interlock(Section):
@@ -196,7 +194,7 @@ class Config(Section):
         return "setpoint" if self.stays_in_auto else self.experiment.method
 
     def problem_in_auto(self, *, tuning: bool = False) -> str | None:
-        """What keeps a loop that stays in auto from being used so."""
+        """Return why a loop that stays in auto cannot be used with this config, or None."""
         if not self.stays_in_auto:
             return None
         experiment = self.experiment
@@ -227,7 +225,6 @@ class Config(Section):
 
     @property
     def interlocks(self) -> dict[str, Interlock]:
-        """By the name that each one's point has for the driver."""
         return {f"interlock {count}": lock for count, lock in enumerate(self.interlock, 1)}
 
     @property
@@ -237,7 +234,7 @@ class Config(Section):
         return self.driver.points | {name: lock.point for name, lock in self.interlocks.items()}
 
     def has(self, name: str) -> bool:
-        """The mode may be no point of its own, but a pattern of several."""
+        """The mode may be a pattern of several points instead of one point."""
         return name in self.driver.points or (name == "mode" and bool(self.modes.patterns))
 
     @property
@@ -258,7 +255,7 @@ class Config(Section):
         return [*filter(self.has, [*TRAITS, *EXTRAS, *signed]), *self.controller.selectors]
 
     def as_read(self, values: Values) -> Config:
-        """With what those points read. Raises Aborted if that makes no sense."""
+        """Complete the config from those points' values. Raises Aborted if they are invalid."""
         known = {name: values[name] for name in self.describing if name in values}
         controller, driver = self.controller, self.driver
         controller = controller.as_read(known) if known else controller
@@ -274,7 +271,7 @@ class Config(Section):
         return (name == "mode" and self.modes.read_at) or [name]
 
     def places(self, name: str) -> list[str]:
-        """Every point that a write of this one may change."""
+        """Return every point that a write of this one may change."""
         return (name == "mode" and self.modes.written_at) or [self.written_at(name)]
 
     def written_at(self, name: str) -> str:
@@ -292,13 +289,13 @@ class Config(Section):
 
     @property
     def flags_read(self) -> list[str]:
-        """The points of the config's own naming that are read."""
+        """The user-named points that are read."""
         undone = [step.point for step in self.modes.steps if step.is_undone]
         held = [name for condition in self.condition for name in condition.holds]
         return [*self.modes.read_at, *undone, *held, *self.controller.selectors]
 
     def meaning(self, names: Collection[str]) -> dict[str, Any]:
-        """The keys that say where these points are and how their values are coded."""
+        """Return the keys that say where these points are and how their values are coded."""
         places = {place for name in names for place in (*self.read_at(name), *self.places(name))}
         keys = {
             f"driver.points.{name}.{key}": value
@@ -315,7 +312,7 @@ class Config(Section):
 
     @property
     def meaning_of_settings(self) -> dict[str, Any]:
-        """The keys that stand between a design and the numbers in the device."""
+        """The keys that determine how a design is converted to the device's numbers."""
         keys = {"form", "gain", "integral", "derivative", "pv_range"}
         form = self.controller.model_dump(mode="json", include=keys, exclude_none=True)
         signals = {f"{name}.range": list(getattr(self, name).range) for name in ("pv", "output")}
@@ -325,7 +322,7 @@ class Config(Section):
 
     @property
     def silence(self) -> float:
-        """The longest that a test survives without a reading."""
+        """The longest time, in seconds, that a test may go without a reading."""
         return max(self.driver.ride_through, 3 * self.loop.sample_time)
 
     @property
@@ -345,7 +342,7 @@ class Config(Section):
         return self.controller.as_scan(self.loop.sample_time)
 
     def scan_with(self, values: Values) -> Scan:
-        """As it would be with these settings in the device."""
+        """Return the scan as it would be with these settings in the device."""
         return replace(self.scan, **{name: values[name] for name in EXTRAS if name in values})
 
     @property
@@ -363,12 +360,11 @@ class Config(Section):
 
     @property
     def settings(self) -> tuple[str, ...]:
-        """Those that the device has."""
         return tuple(name for name in SETTINGS if name in self.driver.points)
 
     @property
     def patience(self) -> float:
-        """For an answer to the first move. With no limit from the user, a dead loop still ends."""
+        """The seconds allowed for a response to the first move, so that a dead loop ends."""
         given = self.experiment.response_within or self.experiment.timeout
         return given or max(_LONGEST_PATIENCE[0], _LONGEST_PATIENCE[1] * self.loop.sample_time)
 
@@ -378,13 +374,10 @@ class Config(Section):
         if not all(low < target < high for target in self.experiment.targets):
             raise ValueError(f"`experiment.{key}` must lie inside `pv.limits`")
         point_rules.check(self)
-        if (
-            self.has("p")
-            and "controller" not in self.model_fields_set
-            and self.driver.kind != "sim"
-        ):
+        no_table = "controller" not in self.model_fields_set
+        if self.has("p") and no_table and self.driver.kind != "sim":
             raise ValueError(
-                "`[controller]` is missing. Say how the device means p, i and d, as in "
+                "`[controller]` is missing. Give the form and units of p, i and d, as in "
                 'form = "ideal", gain = "gain", integral = "seconds"'
             )
         if problem := self.problem_in_auto():
@@ -395,7 +388,7 @@ class Config(Section):
 
 
 def difference(before: dict[str, Any], after: dict[str, Any]) -> str:
-    """What has changed among the keys of an earlier meaning, in words. Empty if nothing has."""
+    """Describe the keys of an earlier meaning that have changed. Empty if none has."""
     changes = [
         f"`{key}` was {value}, and is {after.get(key, 'gone')}"
         for key, value in before.items()

@@ -66,7 +66,7 @@ def _check_codes(key: str, point: Point) -> None:
 
 
 def _check_modes(config: Config) -> None:
-    """There is one way to read the mode and one to write it, and every mode can be gone back to."""
+    """There must be one way to read the mode, and one to write each mode."""
     points, modes = config.driver.points, config.modes
     if modes.patterns and "mode" in points:
         raise ValueError(
@@ -91,7 +91,7 @@ def _check_modes(config: Config) -> None:
 
 
 def check_writes(config: Config) -> None:
-    """Each point that is written takes writes, and shares its storage with no other."""
+    """Each written point must be writable, and share its storage with no other."""
     for name, point in config.driver.points.items():
         written = Access.WRITE in config.use(name).access and name not in _SELDOM_WRITTEN
         if written and (problem := config.driver.why_not_writable(point)):
@@ -115,7 +115,7 @@ def check_writes(config: Config) -> None:
 
 
 def _are_of_the_mode(config: Config, *names: str) -> bool:
-    """One shows the mode and the other sets it, so they may be parts of one word."""
+    """A point that shows the mode and one that sets it may share a word."""
     read, written = config.read_at("mode"), config.places("mode")
     return any(a in read and b in written for a, b in (names, names[::-1]))
 

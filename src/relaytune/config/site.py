@@ -1,4 +1,4 @@
-"""A site's file: ordinary loop files, the driver's keys that they share, and how they are tied."""
+"""A site's file: its loop files, their shared driver keys, and their cascades and pairs."""
 
 from collections.abc import Mapping
 from graphlib import CycleError
@@ -70,7 +70,7 @@ def parse_site(tables: dict[str, Any], path: Path) -> Site:
 
 
 def site_tables(site: Site, files: Mapping[str, str]) -> dict[str, Any]:
-    """For a site of the loops in `files`, whose own files hold all their keys."""
+    """Build a site's tables for the loops in `files`, which hold all their own keys."""
     masters = [(m, s) for s, m in site.masters.items() if {m, s} <= files.keys()]
     return {
         "site": {"name": site.name, "loops": list(files.values())},
@@ -135,7 +135,7 @@ def loop_of_a_site(
 def _known(name: str, key: str, loops: Mapping[str, Config], path: Path) -> str:
     if name not in loops:
         raise Invalid(
-            f'{path}: `{key}` names "{name}", which is no `loop.name` of the site. '
+            f'{path}: `{key}` names "{name}", which is not a `loop.name` of the site. '
             + suggestion(name, loops)
         )
     return name

@@ -42,7 +42,7 @@ def copy_template(name: str, path: Path | None) -> Path:
 
 
 def _copy_site(path: Path) -> Path:
-    """The site's file, and its loops' beside it. A path with no suffix is a folder for them."""
+    """Write the site's file and its loops' files. A path without a suffix is a folder."""
     from importlib.resources import files
 
     path = path if path.suffix else path / f"{SITE}.toml"
@@ -52,7 +52,7 @@ def _copy_site(path: Path) -> Path:
     }
     for target in filter(Path.exists, sources):
         raise Invalid(f"{target}: exists already, and nothing was written. Name another folder.")
-    with suppress(OSError):  # the first file will tell
+    with suppress(OSError):  # writing the first file reports the error
         path.parent.mkdir(parents=True, exist_ok=True)
     for target, file in sources.items():
         write_new(target, file.read_text(encoding="utf-8"))

@@ -1,7 +1,7 @@
-"""The interface between the tuner and a link. Public: other packages build drivers on it.
+"""The public interface between the tuner and a link, on which other packages build drivers.
 
-A driver connects, and reads and writes named points in engineering units. It tries once and
-raises a typed error; retries, relays and PID forms are the engine's business.
+A driver connects, and reads and writes named points in engineering units. It tries once and raises
+a typed error. The engine handles retries and PID forms.
 """
 
 from relaytune.driver.base import (

@@ -1,4 +1,4 @@
-"""What every driver has: its errors, its points, its config, and the calls of the engine."""
+"""The base classes of every driver: errors, points, config and calls."""
 
 import math
 from abc import ABC, abstractmethod
@@ -17,7 +17,7 @@ class DriverError(Exception):
 
 
 class LinkError(DriverError):
-    """No answer. It may pass, and a write may have happened all the same."""
+    """The device did not respond. This may be temporary, and a write may still have happened."""
 
 
 class Busy(LinkError):
@@ -25,7 +25,7 @@ class Busy(LinkError):
 
 
 class Refused(DriverError):
-    """The device or the value says no, and asking again at once will not help."""
+    """The device or the value's type refused the request, so an immediate retry will not help."""
 
 
 class DeviceReset(DriverError):
@@ -63,7 +63,7 @@ class Point(Section):
 
     @property
     def cells(self) -> set[Hashable]:
-        """The storage that it takes up. A point that is written may share none with another."""
+        """The storage that it occupies. A written point may share none with another."""
         return {self.location} if self.location else set()
 
     @property
@@ -78,6 +78,7 @@ class Point(Section):
         return {mode: code for mode, code in codes.items() if code is not None}
 
     def reading(self, raw: float, good: bool = True) -> Reading:
+        """Convert a raw value to engineering units. `good` is the device's quality flag."""
         value = float(f"{raw * self.scale + self.offset:.12g}")  # 0.1 · 3 reads as 0.3
         return Reading(value, raw, good and math.isfinite(value) and raw not in self.invalid)
 
@@ -93,12 +94,12 @@ class DriverConfig(Section, Generic[P]):
 
     kind: str
     points: dict[str, P]
-    timeout: Duration = 1.0  # for one reply
+    timeout: Duration = 1.0  # seconds for one reply
     ride_through: Duration = 5.0  # the longest silence that a test survives
-    restore_within: Duration = 20.0  # how long to keep trying to put the loop back
+    restore_within: Duration = 20.0  # how long to keep trying to restore the loop
 
     def why_not_writable(self, point: P) -> str | None:
-        """What keeps a point from being written, where the config alone shows it."""
+        """Return why the config alone shows that a point cannot be written, or None."""
         return None
 
 
@@ -109,23 +110,23 @@ class Driver(ABC, Generic[P]):
     browses: ClassVar[tuple[str, ...]] = ()  # the schemes of the URLs that `browse` can explore
 
     def __init__(self, config: Any, points: Mapping[str, P]) -> None:
-        """`points` also holds the interlocks'. Do no I/O here."""
+        """Take the `[driver]` table, and all points by name, including interlocks. Do no I/O."""
         self.config, self.points = config, points
 
     @classmethod
     def from_config(cls, config: Any) -> "Driver[Any]":
-        """Only a simulator needs more of the loop's config than its own table."""
+        """Build from a loop's whole config. Only a simulator needs to override this."""
         return cls(config.driver, config.points)
 
     @classmethod
     def for_site(cls, configs: Sequence[Any]) -> "Sequence[Driver[Any]]":
-        """One for each of a site's loops of this kind. A simulator may join their plants here."""
+        """Build a driver for each of a site's loops. A simulator may couple their plants here."""
         return [cls.from_config(config) for config in configs]
 
     def share_line(self, other: "Driver[Any]") -> bool:
-        """Use the other's connection if it leads to this device too, as a bus does, and say so.
+        """Adopt the other's connection if it also reaches this device, and return True if so.
 
-        It is asked before either connects, and their calls will take turns.
+        This is called before either connects, and their calls then take turns.
         """
         return False
 
@@ -133,25 +134,30 @@ class Driver(ABC, Generic[P]):
     def locate(
         cls, at: str | int | None, member: str | None, place: Mapping[str, Any] | None
     ) -> dict[str, Any] | None:
-        """The keys that say where one point of a catalogued block is. None if it cannot tell.
+        """Find one point of a catalogued block.
 
-        `at` is the block's tag or base address, and `member` the point's name within it. `place`
-        is what the catalogue holds for this kind of driver. A bad `at` raises ValueError.
+        Args:
+            at: the block's tag or base address. An invalid one raises ValueError.
+            member: the point's name within the block.
+            place: the catalogue's keys for this point and this kind of driver.
+
+        Returns:
+            The point's keys for its location, or None if the driver cannot tell.
         """
         return None
 
     @property
     @abstractmethod
     def device(self) -> str:
-        """Which device this is: the same text on every run, and no secrets."""
+        """The device's name, which must be the same on every run and hold no secrets."""
 
     async def aliases(self) -> list[str]:
-        """`device` as other configs would give it, such as by address in place of a host name."""
+        """Return `device` as other configs may spell it, such as by address or by host name."""
         return []
 
     @property
     def port(self) -> str | None:
-        """The real name of a serial port that it opens, and which no second program can."""
+        """The real name of the serial port that it opens exclusively, if any."""
         return None
 
     @property
@@ -161,7 +167,7 @@ class Driver(ABC, Generic[P]):
 
     @property
     def connections(self) -> int:
-        """A count of them, from a driver that may connect again without raising a LinkError."""
+        """The number of connections made, if it can reconnect without raising a LinkError."""
         return 0
 
     @property
@@ -171,7 +177,7 @@ class Driver(ABC, Generic[P]):
 
     @property
     def forgets_output(self) -> bool:
-        """True if connecting again loses the output, so that a change is not a person's."""
+        """Whether reconnecting loses the output, so that such a change is not a person's."""
         return False
 
     @property
@@ -181,29 +187,43 @@ class Driver(ABC, Generic[P]):
 
     @abstractmethod
     async def connect(self) -> None:
-        """Also called after a LinkError, to mend the link if it needs mending."""
+        """Open the link. This is also called after a LinkError, to repair the link."""
 
     @abstractmethod
     async def close(self) -> None: ...
 
     @abstractmethod
-    async def read(self, names: Sequence[str]) -> dict[str, Reading]: ...
+    async def read(self, names: Sequence[str]) -> dict[str, Reading]:
+        """Read points once.
+
+        Args:
+            names: keys of `points`.
+
+        Returns:
+            A reading for each name, in engineering units, from `Point.reading`.
+        """
 
     @abstractmethod
-    async def write(self, name: str, value: float) -> None: ...
+    async def write(self, name: str, value: float) -> None:
+        """Write one point once, or raise a `DriverError`.
+
+        Args:
+            name: a key of `points`.
+            value: in engineering units. `Point.to_raw` converts it.
+        """
 
     def stored(self, name: str, value: float) -> float:
-        """What the point would hold after writing `value`. Raises Refused if it does not fit."""
+        """Return what the point would hold after writing `value`, or raise Refused."""
         return value
 
     async def check_writable(self, names: Sequence[str]) -> None:
-        """Raise Refused for a point that is known, without writing, to take no writes."""
+        """Raise Refused for a point that is known to be read-only. Do not write."""
         return
 
     async def alternatives(self, name: str) -> dict[str, float]:
-        """What the point would read with each likely mistake in its config mended."""
+        """Return what the point would read with each likely mistake in its config corrected."""
         return {}
 
     async def browse(self, depth: int, count: int) -> Tree:
-        """The device's names, to this depth and at most this many. It only reads."""
+        """List at most `count` of the device's names, to this `depth`. Do not write."""
         raise Refused("this kind of device cannot be browsed.")

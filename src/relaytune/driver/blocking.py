@@ -12,9 +12,9 @@ T = TypeVar("T")
 
 
 class BlockingDriver(Driver[P]):
-    """Its calls run one at a time on one thread, so the engine keeps its clock and its deadlines.
+    """Runs its calls one at a time on one thread, so that the engine keeps its deadlines.
 
-    A call that was given up before its turn never runs. An OSError becomes a LinkError.
+    A call that is cancelled before it starts never runs. An OSError becomes a LinkError.
     """
 
     def __init__(self, config: Any, points: Mapping[str, P]) -> None:
@@ -26,7 +26,7 @@ class BlockingDriver(Driver[P]):
 
     @abstractmethod
     def close_blocking(self) -> None:
-        """It must not raise, and may be called at any time."""
+        """Close the link. This must not raise, and may be called at any time."""
 
     @abstractmethod
     def read_blocking(self, names: Sequence[str]) -> dict[str, Reading]: ...
@@ -35,7 +35,7 @@ class BlockingDriver(Driver[P]):
     def write_blocking(self, name: str, value: float) -> None: ...
 
     def interrupt(self) -> None:
-        """Called from another thread when a call is given up: end it, as by closing its socket."""
+        """End a cancelled call, such as by closing its socket. This runs on another thread."""
 
     async def connect(self) -> None:
         await self.on_thread(self.connect_blocking)

@@ -8,7 +8,7 @@ from contextlib import suppress
 
 
 async def addresses(host: str) -> list[str]:
-    """Every address of a host, each in one spelling."""
+    """Return every address of a host, each in a canonical spelling."""
     found = set()
     with suppress(OSError, UnicodeError):
         loop = asyncio.get_running_loop()
@@ -22,7 +22,7 @@ async def addresses(host: str) -> list[str]:
 
 
 def real_port(port: str) -> str:
-    """A serial port behind its links, as in /dev/serial/by-id; or COM3 for com3."""
+    """Resolve a serial port's symbolic links or, on Windows, its letter case."""
     if os.name == "nt":
         return port.removeprefix("\\\\.\\").upper()
     return os.path.realpath(port) if port.startswith(("/", ".")) else port

@@ -1,4 +1,4 @@
-"""Fitting a number into a device's data type."""
+"""Fits a number into a device's data type."""
 
 import math
 import struct
@@ -7,7 +7,7 @@ from relaytune.driver.base import Refused
 
 
 def as_stored(raw: float, code: str, where: str) -> float:
-    """`raw` as the `struct` type `code` holds it. Never wraps and never clamps."""
+    """Return `raw` as the `struct` type `code` holds it, or raise Refused, naming `where`."""
     try:
         if not math.isfinite(raw) or (code == "?" and round(raw) not in (0, 1)):
             raise OverflowError
@@ -18,7 +18,7 @@ def as_stored(raw: float, code: str, where: str) -> float:
 
 
 def tidy(raw: float, code: str) -> float:
-    """A 32-bit float as the shortest decimal that stands for it: 0.1, not 0.10000000149."""
+    """Shorten a 32-bit float to its shortest decimal: 0.1, not 0.10000000149."""
     if code == "f" and math.isfinite(raw):
         exact = struct.pack(">f", raw)
         for digits in (6, 7, 8):

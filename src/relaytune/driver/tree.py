@@ -15,7 +15,7 @@ class Node:
         return self.members.setdefault(name.lower(), Node(name, at))
 
     def find(self, path: str) -> "Node | None":
-        """By a dotted path, in any case."""
+        """Find a member by its dotted path, in any case."""
         name, _, rest = path.lower().partition(".")
         member = self.members.get(name)
         return member.find(rest) if member and rest else member

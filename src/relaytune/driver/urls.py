@@ -1,4 +1,4 @@
-"""Reading a URL that may hold a password by mistake: no message repeats any part of it."""
+"""Parses URLs. A URL may hold a password by mistake, so no message repeats any of it."""
 
 from urllib.parse import SplitResult, urlsplit
 
@@ -16,7 +16,7 @@ def split_url(url: str) -> SplitResult:
 
 
 def host_and_port(url: str, scheme: str, usual_port: int) -> tuple[str, int]:
-    """Of a URL that may hold nothing else. Raises ValueError."""
+    """Return the host and port. Raises ValueError if the URL holds anything else."""
     parts = split_url(url)
     extra = parts.path.strip("/") or parts.query or parts.fragment or "@" in parts.netloc
     if parts.scheme != scheme or not parts.hostname or extra or parts.port == 0:
