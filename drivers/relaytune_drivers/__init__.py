@@ -1,1 +1,1 @@
-"""The Modbus, OPC UA and serial drivers."""
+"""The Modbus, OPC UA, S7, Logix and serial drivers."""

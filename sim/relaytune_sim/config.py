@@ -50,9 +50,9 @@ class Sine(Section):
     period: Duration
 
 
-class Wander(Section):
+class RandomLoad(Section):
     size: NonNegative  # its standard deviation, in output units
-    time: Duration  # over which it forgets itself
+    time: Duration  # its correlation time
 
 
 class Settings(Section):
@@ -110,7 +110,7 @@ class Simulation(Section):
     cycle_time: Annotated[Duration, Field(ge=1e-3)] | None = None  # each window costs two steps
     sensor_hold: Duration | None = None
     sine: Sine | None = None
-    wander: Wander | None = None
+    wander: RandomLoad | None = None
 
     mode: Literal["manual", "auto", "cascade"] | None = None
     settings: Settings | None = None

@@ -30,7 +30,7 @@ class Controller:
         self.manual_output = 0.0 if simulation.bump else self.output
         model = plant.rough_model
         self._sign = -1.0 if model.num[-1] * next(c for c in reversed(model.den) if c) < 0 else 1.0
-        if model.runaway:  # it is held by the action that its static gain speaks against
+        if model.runaway:  # an unstable plant needs the action opposite to its static gain
             self._sign = -self._sign
         first = simulation.settings.pid if simulation.settings else self._calm_settings()
         action: Action = "reverse" if self._sign > 0 else "direct"
@@ -48,7 +48,7 @@ class Controller:
 
     @property
     def follows_its_master(self) -> bool:
-        """One that has no mode for cascade does so in auto."""
+        """A slave without a cascade mode follows its master in auto."""
         return self.cascade or not (self.manual or self._config.has_cascade_mode)
 
     def refuses(self, name: str) -> bool:
@@ -109,12 +109,9 @@ class Controller:
     def _trait(self, name: str) -> float:
         keys = self._config.controller
         low, high = keys.pv_range or self._config.pv.range
-        values = asdict(self.scan) | {
-            "sample_time": self.scan.period,
-            "pv_low": low,
-            "pv_high": high,
-        }
-        return float((values | {"manual_gain": keys.manual_gain})[name] or 0.0)
+        values = asdict(self.scan) | {"pv_low": low, "pv_high": high}
+        values |= {"sample_time": self.scan.period, "manual_gain": keys.manual_gain}
+        return float(values[name] or 0.0)
 
     def _set_mode(self, mode: float) -> None:
         manual = mode == MANUAL
@@ -152,9 +149,8 @@ class Controller:
             self._running = RunningPid(pid, self._sign, self.output, self.scan)
         if self._running:
             pv = self.process.measure()
-            self._drive(
-                self._running.step(self._working_setpoint, pv, period, self._config.output.range)
-            )
+            limits = self._config.output.range
+            self._drive(self._running.step(self._working_setpoint, pv, period, limits))
         if not self._simulation.bump:
             self.manual_output = self.output
 
@@ -168,7 +164,7 @@ class Controller:
         self._working_setpoint = min(max(self.setpoint, low), high)
 
     def _calm_settings(self) -> Pid:
-        """Sluggish, as on a loop that nobody has tuned."""
+        """Choose sluggish settings, as on a loop that nobody has tuned."""
         model = self.process.plant.rough_model.scaled(1.0, 1 / self._speed)
         if any(model.num) and any(model.den[-2:]) and model.num[-1]:
             point = model.sampled(self._config.scan.period).ultimate

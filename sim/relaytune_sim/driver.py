@@ -20,9 +20,8 @@ class SimPoint(Point):
 
 def _standard_points() -> dict[str, SimPoint]:
     plain = ("pv", "output", "setpoint", "p", "i", "d", "load")
-    return {name: SimPoint() for name in plain} | {
-        "mode": SimPoint(manual=MANUAL, auto=AUTO, cascade=CASCADE)
-    }
+    mode = SimPoint(manual=MANUAL, auto=AUTO, cascade=CASCADE)
+    return {name: SimPoint() for name in plain} | {"mode": mode}
 
 
 class SimConfig(DriverConfig[SimPoint], Simulation):

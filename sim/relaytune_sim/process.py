@@ -18,18 +18,16 @@ class Process:
         self._noise = float(self._random.standard_normal())
         self._noise_time = 0.0
         self._valve = Valve(simulation, plant.output0, travel)
-        # A stream of its own, so that an upset leaves a seed's noise as it is.
+        # A separate stream, so that adding a disturbance does not change a seed's noise.
         self._other_random = np.random.default_rng([simulation.seed, 1])
-        self._wander, self._phase = 0.0, float(self._other_random.uniform(0, 2 * math.pi))
+        self._disturbance, self._phase = 0.0, float(self._other_random.uniform(0, 2 * math.pi))
         self._refresh = 0  # of a slow sensor, which shows `_held` until the next
         self._held: float | None = None
         self._offset = 0.0 if simulation.pv0 is None else simulation.pv0 - plant.pv
         self.extra_load = 0.0  # in output units
         self.feeds: list[Plant] = []  # paths from this valve to other loops' PVs
         self.fed_by: list[Plant] = []  # and from their valves to this PV
-        self.inflow: float | None = (
-            None  # a slave's PV, which drives the plant in the valve's place
-        )
+        self.inflow: float | None = None  # a slave's PV, which replaces the valve as the input
         load = simulation.load
         # A load before time 0 leaves the plant on the move when the run starts.
         self._lead = max(0.0, -load.at) if load else 0.0
@@ -46,11 +44,12 @@ class Process:
 
     def _run(self, until: float) -> None:
         load, plant, until = self._simulation.load, self.plant, until + self._lead
-        extra = (self.extra_load + self._wander_for(until - plant.time)) * plant.load_per_output
+        extra = (
+            self.extra_load + self._next_disturbance(until - plant.time)
+        ) * plant.load_per_output
         starts = load.at + self._lead if load else math.inf
-        pieces = (
-            self._valve.pieces(plant.time, until) if self.inflow is None else [(until, self.inflow)]
-        )
+        inflow = self.inflow
+        pieces = self._valve.pieces(plant.time, until) if inflow is None else [(until, inflow)]
         for end, drive in pieces:
             for path in self.feeds:
                 path.advance(end - self._lead, drive, self.extra_load)
@@ -59,12 +58,13 @@ class Process:
             if load and end > starts:
                 plant.advance(end, drive, extra + load.size)
 
-    def _wander_for(self, seconds: float) -> float:
+    def _next_disturbance(self, seconds: float) -> float:
         """It starts from 0, so that the plant starts at rest."""
-        if (wander := self._simulation.wander) and seconds > 0:
-            kept, fresh = math.exp(-seconds / wander.time), self._other_random.standard_normal()
-            self._wander = kept * self._wander + wander.size * math.sqrt(1 - kept**2) * float(fresh)
-        return self._wander
+        if (keys := self._simulation.wander) and seconds > 0:
+            kept, fresh = math.exp(-seconds / keys.time), self._other_random.standard_normal()
+            step = keys.size * math.sqrt(1 - kept**2) * float(fresh)
+            self._disturbance = kept * self._disturbance + step
+        return self._disturbance
 
     @property
     def true_pv(self) -> float:

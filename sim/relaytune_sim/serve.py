@@ -31,9 +31,8 @@ def serve(args: Namespace) -> int:
     links = [(kind, where) for kind in _LINKS for where in getattr(args, kind) or []]
     if not links:
         raise Invalid("Name a link to serve on: --modbus URL, --opcua URL or --serial PORT.")
-    if not 0 < args.speed <= 1e4 or not all(
-        0 <= s <= 1 for s in (args.lose_replies, args.delay_replies)
-    ):
+    shares = args.lose_replies, args.delay_replies
+    if not 0 < args.speed <= 1e4 or not all(0 <= share <= 1 for share in shares):
         raise Invalid("--speed must be above 0 and at most 10000, and a share from 0 to 1.")
     configs = load_site(args.config).loops
     if len(configs) > 1 and args.serial:
@@ -59,7 +58,6 @@ def make_site(
     bare: bool = False,
     speed: float = 1.0,
 ) -> list[ServedLoop]:
-    """On one clock."""
     loops = {name: make_served(configs[name], simulations[name], bare, speed) for name in configs}
     controllers, started = {name: x.controller for name, x in loops.items()}, time.monotonic()
     for name, advance in join(controllers, simulations, whole=len(loops) > 1).items():
@@ -68,28 +66,22 @@ def make_site(
 
 
 def described(config: Config) -> dict[str, Any]:
-    """`[sim]`; or the driver's own plant; or a lag that suits the config's sample time."""
+    """Use `[sim]`, or else the driver's own plant, or else a lag that suits the sample time."""
     if config.sim is not None:
         return config.sim
     if isinstance(config.driver, Simulation):
         return config.driver.model_dump(include=set(Simulation.model_fields), exclude_unset=True)
-    dt, room = config.loop.sample_time, config.pv.bounds[1] - config.pv.bounds[0]
-    gain = room / max(config.output.span, 2 * config.experiment.amplitude)
-    return {
-        "plant": "fopdt",
-        "gain": gain,
-        "lag": 60 * dt,
-        "dead_time": 15 * dt,
-        "noise": room / 2000,
-    }
+    dt, span = config.loop.sample_time, config.pv.bounds[1] - config.pv.bounds[0]
+    gain = span / max(config.output.span, 2 * config.experiment.amplitude)
+    noise = span / 2000
+    return {"plant": "fopdt", "gain": gain, "lag": 60 * dt, "dead_time": 15 * dt, "noise": noise}
 
 
 def make_served(
     config: Config, simulation: Simulation, bare: bool = False, speed: float = 1.0
 ) -> ServedLoop:
-    config = config.model_copy(
-        update={"controller": config.as_read(resting_flags(config)).controller}
-    )
+    controller = config.as_read(resting_flags(config)).controller
+    config = config.model_copy(update={"controller": controller})
     manual = bare or not config.has("mode")
     if manual:
         simulation = simulation.model_copy(update={"mode": None})
@@ -109,9 +101,8 @@ async def _serve(loops: list[ServedLoop], links: list[tuple[str, str]], stop: St
                 loop.catch_up()
             if live or ticks % round(30 / _TICK) == 0:
                 with suppress(OSError):
-                    print(
-                        _status(loops), end="   \r" if live else "\n", file=sys.stderr, flush=True
-                    )
+                    end = "   \r" if live else "\n"
+                    print(_status(loops), end=end, file=sys.stderr, flush=True)
             await asyncio.sleep(_TICK)
             ticks += 1
 

@@ -52,15 +52,15 @@ class Skid:
 def join(
     loops: Mapping[str, Controller], simulations: Mapping[str, Simulation], *, whole: bool = True
 ) -> dict[str, Callable[[float], None]]:
-    """How to advance each loop. Unless the site is `whole`, a loop that is named may be absent."""
-    kin = {name: {name} for name in loops}
+    """Return how to advance each loop. Unless `whole`, a loop that is named may be absent."""
+    groups = {name: {name} for name in loops}
 
     def tie(name: str, other: str) -> bool:
         if other not in loops and whole:
             raise Invalid(f'The simulated {name} names "{other}". {suggestion(other, loops)}')
         if other in loops:
-            joined = kin[name] | kin[other]
-            kin.update(dict.fromkeys(joined, joined))
+            joined = groups[name] | groups[other]
+            groups.update(dict.fromkeys(joined, joined))
         return other in loops
 
     for name, simulation in simulations.items():
@@ -75,7 +75,7 @@ def join(
         assert isinstance(top, ColumnLoop) and isinstance(bottom, ColumnLoop)
         top.share_with(bottom)
     advance: dict[str, Callable[[float], None]] = {}
-    for names in dict.fromkeys(tuple(n for n in loops if n in group) for group in kin.values()):
+    for names in dict.fromkeys(tuple(n for n in loops if n in each) for each in groups.values()):
         own = {master: slave for master, slave in slaves.items() if master in names}
         part = Skid({name: loops[name] for name in names}, own) if names[1:] else loops[names[0]]
         advance |= dict.fromkeys(names, part.advance)

@@ -1,4 +1,4 @@
-"""From a controller's output to what the plant gets: slack, speed, curve, split and pulses."""
+"""A control valve with dead band, stiction, a rate limit, a curve, a split range and pulses."""
 
 import math
 from collections.abc import Iterator
@@ -23,7 +23,7 @@ class Valve:
             self._goal = output - math.copysign(half, gap)
 
     def pieces(self, start: float, end: float) -> Iterator[tuple[float, float]]:
-        """What the plant gets from `start` on: until when, and how much."""
+        """Yield the plant's input from `start` on, as pairs of an end time and a level."""
         drive = self._drive(self._mean_position(end - start))
         window = self._simulation.cycle_time
         if not window:

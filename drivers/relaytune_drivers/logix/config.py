@@ -30,7 +30,7 @@ class LogixPoint(Point):
 
     @property
     def location(self) -> str:
-        """Logix does not tell capitals from small letters, so neither may a lock."""
+        """Logix ignores letter case, so the lock must too."""
         return self.tag.upper()
 
     @property

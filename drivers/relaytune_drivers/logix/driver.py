@@ -31,9 +31,9 @@ _REFUSALS = {
     "Path segment error": _UNKNOWN,
     "Path destination unknown": _UNKNOWN,
     "Object does not exist": _UNKNOWN,
-    "Privilege violation": "Check the tag's External Access, and that it is no constant",
-    "Attribute not settable": "Check the tag's External Access, and that it is no constant",
-    "Service not supported": "It may be no ControlLogix or CompactLogix",
+    "Privilege violation": "Check the tag's External Access, and that it is not a constant",
+    "Attribute not settable": "Check the tag's External Access, and that it is not a constant",
+    "Service not supported": "It may not be a ControlLogix or CompactLogix",
     "Device state conflict": "Check the controller's key switch",
     "Unknown error 255": "Check the tag's index, and its type",
 }
@@ -50,7 +50,7 @@ class LogixDriver(BlockingDriver[LogixPoint]):
         self._host, self._port = host_and_port(config.url, "logix", PORT)
         self._plc: Any = None
         self._codes: dict[str, str] = {}
-        self._answered_at, self._connections = -math.inf, 0
+        self._replied_at, self._connections = -math.inf, 0
 
     @classmethod
     def locate(
@@ -103,7 +103,7 @@ class LogixDriver(BlockingDriver[LogixPoint]):
             plc.conn.Socket.close()
 
     def read_blocking(self, names: Sequence[str]) -> dict[str, Reading]:
-        idle = time.monotonic() - self._answered_at > _IDLE
+        idle = time.monotonic() - self._replied_at > _IDLE
         try:
             return self._read(names)
         except LinkError:
@@ -113,12 +113,9 @@ class LogixDriver(BlockingDriver[LogixPoint]):
         return self._read(names)
 
     def write_blocking(self, name: str, value: float) -> None:
-        typed = {"?": bool, "f": float, "d": float}.get(self._codes[name], int)(
-            self._fit(name, value)
-        )
-        self._check(
-            self._call(lambda: self._plc.Write(self.points[name].tag, typed)), "write", name
-        )
+        kind = {"?": bool, "f": float, "d": float}.get(self._codes[name], int)
+        tag, typed = self.points[name].tag, kind(self._fit(name, value))
+        self._check(self._call(lambda: self._plc.Write(tag, typed)), "write", name)
 
     def stored(self, name: str, value: float) -> float:
         return self.points[name].reading(self._fit(name, value)).value
@@ -179,12 +176,12 @@ class LogixDriver(BlockingDriver[LogixPoint]):
     def _check(self, reply: Any, verb: str, name: str) -> None:
         status, tag = str(reply.Status), self.points[name].tag
         if status == "Success":
-            self._answered_at = time.monotonic()
+            self._replied_at = time.monotonic()
             return
         declined = f"the controller declined to {verb} `{name}` at {tag} ({status})."
         if status == "Resource unavailable":
             raise Busy(declined)
         if status in _REFUSALS:
             raise Refused(f"{declined} {_REFUSALS[status]}.")
-        self.close_blocking()  # or a late reply would pass for the next one's
-        raise LinkError(f"{self.device} does not answer ({status}).")
+        self.close_blocking()  # otherwise a late reply would be taken for the next one
+        raise LinkError(f"{self.device} does not respond ({status}).")

@@ -28,7 +28,7 @@ _EXCEPTIONS = {
     5: (LinkError, "it accepted the request and has not finished"),
     6: (Busy, "it is busy"),
     10: (LinkError, "the gateway has no path to this unit. Check `driver.unit_id`"),
-    11: (LinkError, "the unit does not answer its gateway. Check `driver.unit_id`"),
+    11: (LinkError, "the unit does not respond to its gateway. Check `driver.unit_id`"),
 }
 
 
@@ -50,7 +50,7 @@ class Client:
         self.echoes = config.echo if self._bus else False  # None until a read has shown it
 
     async def connect(self) -> None:
-        # Opening a port again would reset some boards, so only a broken one is.
+        # Reopening a port resets some boards, so only a broken one is reopened.
         if self._is_open and (self._timeouts < 2 or self._on_a_port):
             return
         self.close()
@@ -74,7 +74,7 @@ class Client:
 
     @property
     def _is_open(self) -> bool:
-        """On Windows pymodbus polls a port. That task dies with the adapter, and nobody is told."""
+        """On Windows, pymodbus polls a port in a task that dies silently with the adapter."""
         if not (self._client and self._client.connected):
             return False
         poller = getattr(self._client.ctx.transport, "poll_task", None)
@@ -93,10 +93,7 @@ class Client:
         what: str,
         size: int,
     ) -> ModbusPDU:
-        """`size` is the length of the RTU reply that is due. Read before the first write.
-
-        Each loop on a shared line brings its own `config`.
-        """
+        """Send with this loop's `config`. `size` is the RTU reply's length. Send a read first."""
         self._config = config
         if self.echoes is None:
             await self._listen_for_echo(send, size)
@@ -157,9 +154,8 @@ class Client:
         if not sending:
             grown = len(data) > len(self._buffer) and data.startswith(self._buffer)
             self._received += len(data) - (len(self._buffer) if grown else 0)
-            self._heard_echo |= bool(self.echoes is None and self._sent) and data.startswith(
-                self._sent
-            )
+            listening = bool(self.echoes is None and self._sent)
+            self._heard_echo |= listening and data.startswith(self._sent)
         self._sent, self._buffer = (data, b"") if sending else (self._sent, data)
         return data
 
@@ -172,7 +168,7 @@ class Client:
             return f"{at} closed the connection. It may allow only one at a time."
         if self._received:
             fix = line if self._on_a_port else "whether the url should be tcp:// or rtu+tcp://"
-            return f"{at} answered with bytes that are not a Modbus reply. Check {fix}."
+            return f"{at} replied with bytes that are not a Modbus reply. Check {fix}."
         return (
             f"no reply from unit {unit} at {at} within {self._config.timeout:g} s. Check the unit "
             f"id (`driver.unit_id`){', ' + line if self._on_a_port else ''}."

@@ -35,7 +35,7 @@ CODES = dict(zip(get_args(Type), "hHiIqQfd?", strict=True))  # of `struct`
 ON_A_PORT, OVER_TCP = ("rtu", "ascii"), ("tcp", "rtu+tcp", "ascii+tcp")
 _LINE = {"baud": "19200", "parity": "N", "stopbits": "1", "bytesize": "8"}
 _ASCII_LINE = _LINE | {"parity": "E", "bytesize": "7"}  # as the Modbus serial line guide has it
-# RTU frames are parted by 3.5 characters of 11 bits, and by this at higher speeds.
+# RTU frames are separated by 3.5 characters of 11 bits, and by at least these seconds.
 _GAP_BITS, _LEAST_GAP = 3.5 * 11, 0.00175
 
 
@@ -64,12 +64,8 @@ class Endpoint:
         line = (_ASCII_LINE if parts.scheme == "ascii" else _LINE) | dict(parse_qsl(parts.query))
         parity, stop, size = line["parity"].upper(), line["stopbits"], line["bytesize"]
         known = len(line) == len(_LINE) and line["baud"].isdecimal() and int(line["baud"]) > 0
-        if (
-            not known
-            or parity not in ("N", "E", "O")
-            or stop not in ("1", "2")
-            or size not in ("7", "8")
-        ):
+        fits = parity in ("N", "E", "O") and stop in ("1", "2") and size in ("7", "8")
+        if not (known and fits):
             raise ValueError("after `?` come baud, parity (N, E or O), stopbits and bytesize")
         port = unquote(parts.netloc + parts.path)
         port = port[1:] if port.upper().startswith("/COM") else port
@@ -85,7 +81,7 @@ class Endpoint:
 
     @property
     def gap(self) -> float:
-        """The silence before a request. A gateway's own line has a speed that we do not know."""
+        """The silence before a request, in seconds. A gateway's baud rate is unknown."""
         if self.framing != "rtu":
             return 0.0
         return max(_GAP_BITS / self.baud, _LEAST_GAP) if self.on_a_port else _LEAST_GAP
@@ -114,9 +110,8 @@ class ModbusPoint(Point):
     def _consistent(self) -> Self:
         if self.type == "bool" and not self.is_bit:
             raise ValueError('type = "bool" needs table = "coil" or "discrete", or use `bit`')
-        if self.bit is not None and (
-            self.is_bit or self.code in "fd" or self.bit >= 16 * self.words
-        ):
+        is_integer = not self.is_bit and self.code not in "fd"
+        if self.bit is not None and not (is_integer and self.bit < 16 * self.words):
             raise ValueError("`bit` must be one of an integer register's, counted from 0")
         if self.address + self.words > 65536:
             raise ValueError("the value runs past the last address")
@@ -150,7 +145,6 @@ class ModbusPoint(Point):
 
     @property
     def manual_numbering(self) -> str:
-        """A hint for an address that looks copied from a manual."""
         if not (30001 <= self.address <= 49999 and self.address % 10000):
             return ""
         table = "holding" if self.address > 40000 else "input"
@@ -162,9 +156,8 @@ class ModbusPoint(Point):
     def decode(self, words: list[int]) -> float:
         if self.is_bit:
             return float(words[0])
-        raw = struct.unpack(f">{self.code}", self._ordered(struct.pack(f">{len(words)}H", *words)))[
-            0
-        ]
+        data = self._ordered(struct.pack(f">{len(words)}H", *words))
+        raw = struct.unpack(f">{self.code}", data)[0]
         return tidy(raw, self.code) if self.bit is None else float(raw >> self.bit & 1)
 
     def encode(self, raw: float, present: list[int] | None = None) -> list[int]:
@@ -195,7 +188,7 @@ class ModbusConfig(DriverConfig[ModbusPoint]):
     unit_id: Annotated[Whole, Field(le=255)] = 1
     pause: Delay = 0.0  # between requests
     write_function: Literal["auto", 6, 16] = "auto"
-    echo: StrictBool | None = None  # does the adapter send our requests back? Default: find out
+    echo: StrictBool | None = None  # the adapter echoes requests. None detects that
     max_registers: Annotated[Whole, Field(ge=1, le=125)] = 125  # in one read
 
     @field_validator("url")

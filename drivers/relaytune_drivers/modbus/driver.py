@@ -55,9 +55,7 @@ def plan_reads(
             and end - last.start <= most
             and all((point.table, address) in mapped for address in range(last.end, point.address))
         ):
-            blocks[-1] = RegisterBlock(
-                last.table, last.start, max(end, last.end), (*last.names, name)
-            )
+            blocks[-1] = last._replace(end=max(end, last.end), names=(*last.names, name))
         else:
             blocks.append(RegisterBlock(point.table, point.address, end, (name,)))
     return blocks
@@ -150,10 +148,8 @@ class ModbusDriver(Driver[ModbusPoint]):
         if self._client.echoes is None:
             await self.read(["pv"])
         present = None if point.bit is None else await self._words(name, point)
-        words, what = (
-            point.encode(point.to_raw(value), present),
-            f"write `{name}` at {point.location}",
-        )
+        words = point.encode(point.to_raw(value), present)
+        what = f"write `{name}` at {point.location}"
         try:
             await self._write(point, words, what)
         except UnsupportedFunction:
@@ -191,9 +187,8 @@ class ModbusDriver(Driver[ModbusPoint]):
         return found
 
     async def _words(self, name: str, point: ModbusPoint) -> list[int]:
-        return await self._read_block(
-            RegisterBlock(point.table, point.address, point.address + point.words, (name,))
-        )
+        block = RegisterBlock(point.table, point.address, point.address + point.words, (name,))
+        return await self._read_block(block)
 
     async def _read_block(self, block: RegisterBlock) -> list[int]:
         count, bits = block.end - block.start, block.table in ("coil", "discrete")

@@ -1,4 +1,4 @@
-"""Walking a server's nodes, a level at a time and many to a request."""
+"""Walks a server's nodes a level at a time, with many nodes in each request."""
 
 from collections.abc import Awaitable, Callable, Sequence
 from typing import Any, TypeVar
@@ -10,7 +10,7 @@ from relaytune.driver import Node, Tree
 
 A = TypeVar("A")
 B = TypeVar("B")
-_AT_ONCE = 250  # nodes in a request, so that a slow server still answers within its timeout
+_AT_ONCE = 250  # nodes in a request, so that a slow server still replies within its timeout
 _ROUNDS = 10_000  # of one node's continuations: a server that never ends must not hang us
 _SECTIONS = ("inputs", "outputs", "inouts", "static")  # Siemens' folders inside a data block
 _OBJECTS = ua.NodeId(ua.Int32(ua.ObjectIds.ObjectsFolder))
@@ -24,19 +24,19 @@ class Batches:
         self.most = most
 
     async def run(self, ask: Callable[[list[A]], Awaitable[list[B]]], items: list[A]) -> list[B]:
-        answers: list[B] = []
-        while rest := items[len(answers) : len(answers) + self.most]:
+        replies: list[B] = []
+        while rest := items[len(replies) : len(replies) + self.most]:
             try:
-                answer = await ask(rest)
+                reply = await ask(rest)
             except BadTooManyOperations:
                 if len(rest) == 1:
                     raise
                 self.most = len(rest) // 2
                 continue
-            if len(answer) != len(rest):
-                raise ValueError("the server's answer has the wrong length")
-            answers += answer
-        return answers
+            if len(reply) != len(rest):
+                raise ValueError("the server's reply has the wrong length")
+            replies += reply
+        return replies
 
 
 class Walk:
@@ -83,7 +83,7 @@ class Walk:
         return parent.add(name, text)
 
     def _text(self, node: ua.NodeId) -> str:
-        """By the namespace's URI, since its index can change."""
+        """Use the namespace's URI, since its index can change."""
         text: str = node.to_string()
         if not 0 < node.NamespaceIndex < len(self._namespaces):
             return text

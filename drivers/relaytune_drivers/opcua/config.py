@@ -36,7 +36,7 @@ class OpcUaPoint(Point):
     parent: str | None = None  # without `node`: the point is this node's `member`
     member: str | None = None
     index: Whole | None = None  # of an array
-    stale_after: Duration | None = None  # a source time stamp that stands this long is bad
+    stale_after: Duration | None = None  # a value whose time stamp is unchanged this long is bad
 
     @field_validator("node", "parent")
     @classmethod

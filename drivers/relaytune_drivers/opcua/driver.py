@@ -131,10 +131,8 @@ class OpcUaDriver(Driver[OpcUaPoint]):
         else:
             status = await self._write_element(name, self._indexes[name], typed)
         if not status.is_good():
-            text = (
-                f"the server declined to write `{name}` at {self.points[name].location} "
-                f"({status.name})."
-            )
+            where = self.points[name].location
+            text = f"the server declined to write `{name}` at {where} ({status.name})."
             if status.name in ("BadResourceUnavailable", "BadServerTooBusy"):
                 raise Busy(text)
             raise (LinkError if status.name in _MAYBE_DONE else Refused)(text)
@@ -156,7 +154,7 @@ class OpcUaDriver(Driver[OpcUaPoint]):
         return status
 
     async def _write_element(self, name: str, index: int, value: Any) -> ua.StatusCode:
-        """A server that ignores a range would take one element for the whole array."""
+        """Check for range support, or a server could take one element for the whole array."""
         whole, part = (
             ua.ReadValueId(NodeId=self._nodes[name], AttributeId=ua.AttributeIds.Value)
             for _ in "12"
@@ -179,11 +177,8 @@ class OpcUaDriver(Driver[OpcUaPoint]):
     async def check_writable(self, names: Sequence[str]) -> None:
         levels = await self._read(names, ua.AttributeIds.UserAccessLevel)
         for name, level in zip(names, levels, strict=True):
-            if (
-                level.Value
-                and level.Value.Value is not None
-                and not level.Value.Value & _WRITE_ACCESS
-            ):
+            access = level.Value.Value if level.Value else None
+            if access is not None and not access & _WRITE_ACCESS:
                 raise Refused(
                     f"the node {self.points[name].location} of `driver.points.{name}` is read-only "
                     "for this user. Allow writing on the server, or log in as another user."
@@ -218,15 +213,14 @@ class OpcUaDriver(Driver[OpcUaPoint]):
             return await self._batches.run(ask, wanted)
 
     async def _find_nodes(self) -> None:
-        """At every connection, since a namespace's index can change when the server restarts."""
+        """This runs at every connection, since a restart can change a namespace's index."""
         self._requests.clear()
         self._indexes = {n: p.index for n, p in self.points.items() if p.index is not None}
         for name, point in self.points.items():
             self._nodes[name] = self._id(name, point.likely_node or point.parent or "")
         names, walks = list(self.points), dict[str, tuple[Walk, Tree]]()
-        for name, kind in zip(
-            names, await self._read(names, ua.AttributeIds.DataType), strict=True
-        ):
+        kinds = await self._read(names, ua.AttributeIds.DataType)
+        for name, kind in zip(names, kinds, strict=True):
             if _status(kind).startswith("BadNodeId") or not self.points[name].likely_node:
                 await self._look_for(name, walks)
         self._requests.clear()
@@ -245,7 +239,7 @@ class OpcUaDriver(Driver[OpcUaPoint]):
             ) from None
 
     async def _look_for(self, name: str, walks: dict[str, tuple[Walk, Tree]]) -> None:
-        """A member among its parent's children, or `Name[3]` in the array `Name`."""
+        """Find a member among its parent's children, or `Name[3]` in the array `Name`."""
         point = self.points[name]
         if element := _ELEMENT.fullmatch(point.node or ""):
             self._nodes[name], self._indexes[name] = self._id(name, element[1]), int(element[2])
@@ -261,11 +255,8 @@ class OpcUaDriver(Driver[OpcUaPoint]):
     def _type_of(self, name: str, declared: ua.DataValue, present: ua.DataValue) -> ua.VariantType:
         where = f"{self.points[name].location} of `driver.points.{name}`"
         if _status(declared).startswith("BadNodeId"):
-            lacking = (
-                ""
-                if self.points[name].node
-                else " That is `block.at`; or put a member that it lacks in `block.without`."
-            )
+            lacking = " That is `block.at`; or put a member that it lacks in `block.without`."
+            lacking = "" if self.points[name].node else lacking
             raise Refused(
                 f"the node {where} is unknown to the server. Check its name and namespace.{lacking}"
             )
@@ -275,7 +266,7 @@ class OpcUaDriver(Driver[OpcUaPoint]):
                 f"the node {where} is an array of {len(value)}. Give the element's `index`, from 0."
             )
         if index is not None and isinstance(value, int | float):
-            raise Refused(f"the node {where} is no array. Remove its index.")
+            raise Refused(f"the node {where} is not an array. Remove its index.")
         data_type = declared.Value.Value if declared.Value else None
         if data_type and data_type.NamespaceIndex == 0 and data_type.Identifier in range(1, 12):
             return ua.VariantType(data_type.Identifier)
@@ -314,11 +305,8 @@ class OpcUaDriver(Driver[OpcUaPoint]):
                 ) from None
             if "Certificate" in code or code == "BadSecurityChecksFailed":
                 raise Refused(why_distrusted(self.config, code)) from None
-            raise LinkError(f"{url} answered {code}.") from None
+            raise LinkError(f"{url} replied {code}.") from None
         except Exception as error:  # asyncua lets many kinds through when a link breaks
-            how = (
-                "refused the connection"
-                if isinstance(error, ConnectionRefusedError)
-                else "does not answer"
-            )
+            refused = isinstance(error, ConnectionRefusedError)
+            how = "refused the connection" if refused else "does not respond"
             raise LinkError(f"{url} {how}. Check `driver.url` and the network.") from None

@@ -18,7 +18,7 @@ _EARLIEST_CLOCK = datetime(1970, 1, 1)  # a PLC whose clock was never set must f
 
 
 def make_certificate(certificate: Path, private_key: Path, uri: str) -> None:
-    """Self-signed, for a year from now. The key can be read by its owner alone."""
+    """Make a self-signed certificate for one year, with a key that only its owner can read."""
     key = cert_gen.generate_private_key()
     names = [x509.UniformResourceIdentifier(uri), x509.DNSName(socket.gethostname())]
     uses = [ExtendedKeyUsageOID.CLIENT_AUTH, ExtendedKeyUsageOID.SERVER_AUTH]
@@ -64,9 +64,8 @@ async def secure(client: Client, config: OpcUaConfig) -> None:
         client.set_user(config.username)
         client.set_password(password(config))
     mode = getattr(ua.MessageSecurityMode, config.security.replace("None", "None_"))
-    policy = getattr(
-        security_policies, f"SecurityPolicy{'None' if config.security == 'None' else config.policy}"
-    )
+    name = "None" if config.security == "None" else config.policy
+    policy = getattr(security_policies, f"SecurityPolicy{name}")
     offered = await client.connect_and_get_server_endpoints()
     fitting = [e for e in offered if (e.SecurityMode, e.SecurityPolicyUri) == (mode, policy.URI)]
     if not fitting:
@@ -86,7 +85,7 @@ async def secure(client: Client, config: OpcUaConfig) -> None:
     try:
         await client.set_security(policy, ours, key, server_certificate=trusted, mode=mode)
     except (ValueError, TypeError):
-        raise Refused("`driver.private_key` is no private key, or has a password.") from None
+        raise Refused("`driver.private_key` is not a private key, or has a password.") from None
 
 
 def why_distrusted(config: OpcUaConfig, code: str) -> str:
@@ -148,11 +147,8 @@ def _trusted(path: str, presented: bytes) -> bytes:
 
 
 def _refuse_cleartext(config: OpcUaConfig, endpoint: ua.EndpointDescription) -> None:
-    if (
-        not config.username
-        or config.security == "SignAndEncrypt"
-        or config.allow_cleartext_password
-    ):
+    encrypted = config.security == "SignAndEncrypt"
+    if not config.username or encrypted or config.allow_cleartext_password:
         return
     tokens = [
         t for t in endpoint.UserIdentityTokens or [] if t.TokenType == ua.UserTokenType.UserName

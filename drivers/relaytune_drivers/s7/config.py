@@ -33,13 +33,8 @@ class Address(NamedTuple):
         match = _ADDRESS.fullmatch(text.replace(" ", "").upper())
         if match:
             block, area, width, byte, bit = match.groups()
-            found = cls(
-                _AREAS.get(area, area or "DB"),
-                int(block or 0),
-                width or "X",
-                int(byte),
-                int(bit or 0),
-            )
+            area_name = _AREAS.get(area, area or "DB")
+            found = cls(area_name, int(block or 0), width or "X", int(byte), int(bit or 0))
             known = (area or 0 < found.block <= _LAST_BLOCK) and found.byte <= _LAST_BYTE
             if known and (found.width == "X") == (bit is not None):
                 return found
@@ -82,7 +77,6 @@ class S7Point(Point):
 
     @cached_property
     def code(self) -> str:
-        """Of `struct`."""
         return _CODES[self.kind]
 
     @property
@@ -112,6 +106,5 @@ class S7Config(DriverConfig[S7Point]):
         return url
 
     def why_not_writable(self, point: S7Point) -> str | None:
-        return (
-            "is an input, which the CPU overwrites at each scan" if point.at.area == "I" else None
-        )
+        is_input = point.at.area == "I"
+        return "is an input, which the CPU overwrites at each scan" if is_input else None

@@ -42,7 +42,7 @@ class Span(NamedTuple):
 
 
 def plan_reads(points: Mapping[str, S7Point], names: Sequence[str]) -> list[Span]:
-    """An area has no holes, so all that fits one reply is read at once, and from one instant."""
+    """An area has no gaps, so read all that fits one reply at once."""
     spans: list[Span] = []
     for name in sorted(names, key=lambda n: (*points[n].at[:2], points[n].at.byte)):
         at, last = points[name].at, spans[-1] if spans else None
@@ -82,7 +82,7 @@ class S7Driver(BlockingDriver[S7Point]):
         return self._name(self._host, self.config.slot)
 
     async def aliases(self) -> list[str]:
-        """An S7-1200 or 1500 answers for slot 0 as for slot 1."""
+        """An S7-1200 or 1500 treats slot 0 as slot 1."""
         slots = (0, 1) if self.config.slot < 2 else (self.config.slot,)
         return [self._name(host, slot) for host in await addresses(self._host) for slot in slots]
 
@@ -177,9 +177,9 @@ class S7Driver(BlockingDriver[S7Point]):
         return as_stored(point.to_raw(value), point.code, f"{point.address} ({point.kind})")
 
     def _addresses_bits(self) -> bool:
-        """A CPU writes one bit, and so cannot undo its program's change of another in that byte.
+        """Test for single-bit access, which avoids overwriting the byte's other bits.
 
-        Some soft servers take a bit's address for its whole byte's. A read of a bit shows which.
+        Some software servers treat a bit's address as its byte's. Reading a bit shows which.
         """
         from snap7 import Area, WordLen
 
@@ -218,7 +218,7 @@ class S7Driver(BlockingDriver[S7Point]):
             if isinstance(error, S7ProtocolError) and (code or "operation failed" in str(error)):
                 raise Refused(self._declined(what, error, code)) from None
             self.close_blocking()
-            raise LinkError(f"{self.device} does not answer ({error}).") from None
+            raise LinkError(f"{self.device} does not respond ({error}).") from None
 
     def _declined(self, what: str | Span, error: Exception, code: int | None) -> str:
         if isinstance(what, Span):

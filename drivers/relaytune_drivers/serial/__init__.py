@@ -1,1 +1,1 @@
-"""Rigs that speak lines of text, on pyserial."""
+"""Rigs with a protocol of text lines, on pyserial."""

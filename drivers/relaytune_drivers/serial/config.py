@@ -59,7 +59,7 @@ class SerialPoint(Point):
         return next((spec or "" for _, field, spec, _ in parts if field), "")
 
     def typed(self, raw: float) -> str:
-        """The number as it stands in the command."""
+        """Format the number as it appears in the command."""
         whole = self._spec.endswith("d") or (not self._spec and self.manual is not None)
         return format(round(raw), self._spec) if whole else format(raw, self._spec or ".6g")
 
@@ -82,9 +82,9 @@ class SerialConfig(DriverConfig[SerialPoint]):
     stopbits: Literal[1, 2] = 1
     bytesize: Literal[7, 8] = 8
     line_ending: Literal["\n", "\r\n", "\r"] = "\n"
-    startup: Delay = 4.0  # how long the board may be deaf after the port opens
+    startup: Delay = 4.0  # how long the board may ignore input after the port opens
     banner: Pattern = r"(?i)firmware|ready|boot|reset|start|version|arduino"
-    write_reply: bool | None = None  # does a write get a line back? Default: find out
+    write_reply: bool | None = None  # a write gets a reply. None detects that
 
     @field_validator("port")
     @classmethod

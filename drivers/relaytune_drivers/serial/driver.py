@@ -1,4 +1,4 @@
-"""Named points on a rig that speaks lines of text."""
+"""Named points on a rig with a protocol of text lines."""
 
 import math
 import re
@@ -79,21 +79,21 @@ class SerialDriver(BlockingDriver[SerialPoint]):
                 raise Refused(f"`driver.points.{name}` needs a `write`.")
 
     def _open(self) -> None:
-        """Ask for the PV until the board answers, let its banner pass, and then ask again."""
+        """Ask for the PV until the board replies, let its banner pass, and then ask again."""
         c, again = self.config, not self._starting
         line = self._line = Line(c)
         self._starting, deadline = True, time.monotonic() + c.startup
         while True:
             try:
                 self._read("pv")
-                self._drain(_QUIET)
+                self._discard(_QUIET)
                 self._owed = False
                 self._read("pv")
                 break
             except LinkError:
                 if time.monotonic() >= deadline:
                     self.close_blocking()
-                    what = "answers with garbage" if line.garbled else "gives no PV"
+                    what = "replies with garbage" if line.garbled else "gives no PV"
                     raise Refused(
                         f"the rig on {c.port} {what}. Check the baud rate (`driver.baud` is "
                         f"{c.baud}), `driver.bytesize`, `driver.parity`, `driver.line_ending` and "
@@ -113,7 +113,7 @@ class SerialDriver(BlockingDriver[SerialPoint]):
     def _read(self, name: str) -> float:
         point, timeout = self.points[name], self.config.timeout
         if name in self._streamed:
-            self._drain(0.0)
+            self._discard(0.0)
             deadline = time.monotonic() + timeout
             while time.monotonic() - self._latest.get(name, (0, -math.inf))[1] > timeout:
                 if self._next(deadline) is None:
@@ -138,8 +138,8 @@ class SerialDriver(BlockingDriver[SerialPoint]):
         self._owed = self._owed and bool(self._write_reply)
 
     def _ask(self, request: str, parse: Callable[[str], Any], wait: float) -> Any:
-        """None if nothing that `parse` accepts came in time."""
-        self._drain(self.config.timeout if self._owed and not self._starting else 0.0)
+        """Return None if no reply that `parse` accepts came in time."""
+        self._discard(self.config.timeout if self._owed and not self._starting else 0.0)
         assert self._line
         if not self._streamed:
             self._line.forget_partial()
@@ -155,13 +155,13 @@ class SerialDriver(BlockingDriver[SerialPoint]):
         self._owed = found is None
         return found
 
-    def _drain(self, seconds: float) -> None:
+    def _discard(self, seconds: float) -> None:
         deadline = time.monotonic() + seconds
         while self._next(deadline) is not None and time.monotonic() < deadline + 1.0:
             pass
 
     def _next(self, deadline: float) -> str | None:
-        """The next line. It is empty if it was a banner or belonged to the stream."""
+        """Return the next line, or "" if it was a banner or belonged to the stream."""
         if self._line is None:
             raise LinkError(f"the serial port {self.config.port} is closed.")
         line = self._line.next(deadline)

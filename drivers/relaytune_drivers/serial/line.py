@@ -42,7 +42,7 @@ class Line:
         self._port.write((text + self._ending).encode())
 
     def next(self, deadline: float) -> str | None:
-        """None at the deadline. A part of a line is never returned."""
+        """Return a whole line, or None at the deadline."""
         while not self._lines:
             waiting = self._port.in_waiting
             if not waiting and time.monotonic() >= deadline:

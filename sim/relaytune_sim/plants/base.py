@@ -7,7 +7,7 @@ from relaytune.control.model import Model
 
 class Plant(ABC):
     output0: float  # the input at which it rests
-    load_per_output = 1.0  # the load that disturbances the PV about as much as one unit of output
+    load_per_output = 1.0  # the load that moves the PV about as much as one unit of output
 
     def __init__(self) -> None:
         self.time = 0.0
@@ -19,7 +19,7 @@ class Plant(ABC):
     @property
     @abstractmethod
     def rough_model(self) -> Model:
-        """Enough to give the simulated controller its first, calm settings."""
+        """A model that is good enough for the simulated controller's first settings."""
 
     @property
     def signals(self) -> dict[str, float]:

@@ -31,7 +31,7 @@ _STEP = 2.0  # s
 
 @cache
 def _equilibrium() -> tuple[Reals, Reals]:
-    """Vapour against liquid at one atmosphere."""
+    """Return the vapour–liquid equilibrium at one atmosphere."""
     x = np.linspace(0, 1, 401)
     a, b = 0.8041, 0.5619  # van Laar
     share = a * x / (a * x + b * (1 - x))
@@ -112,7 +112,7 @@ class ColumnLoop(Plant):
         self._inputs = self.output0, 0.0  # the valve and the load, as last given
 
     def share_with(self, partner: "ColumnLoop") -> None:
-        """Both ends of one column. They advance in turn, and it runs once both have."""
+        """Join both ends of one column, which runs once both have advanced."""
         self._partner, partner._partner, partner._column = partner, self, self._column
 
     @property

@@ -1,4 +1,4 @@
-"""The points that a config names itself, as a block with that config's logic would have them."""
+"""Simulates a config's user-named points: mode bits, commands and conditions."""
 
 from relaytune.config.loop import Config
 from relaytune.points import POINTS, Values
@@ -22,7 +22,7 @@ class Flags:
         return self.values[name]
 
     def set(self, name: str, value: float) -> float | None:
-        """The mode that this write completes the command of, if any."""
+        """Return the mode whose command this write completes, if any."""
         self.values[name] = value
         for mode, (*earlier, last) in self._modes.commands.items():
             ready = all(step.pulse or self.values[step.point] == step.value for step in earlier)

@@ -22,7 +22,7 @@ _RANGES |= {"q": (-(2**62), 2**62), "Q": (0, 2**63)}
 
 
 def standard_points(place: int = 0) -> dict[str, ModbusPoint]:
-    """Floats in the holding table, from address 0; and for each further loop, from 100 more."""
+    """Lay out floats in the holding table from address 0, and 100 higher for each further loop."""
     return {
         name: ModbusPoint(address=100 * place + 2 * k, type="float32", **mode_codes(name))
         for k, name in enumerate(STANDARD)
@@ -65,11 +65,8 @@ class Registers:
         self._echo, writes = values, {}
         for name, point in self._within(function, address, len(values)):
             words = values[point.address - address :][: point.words]
-            if (
-                point.address >= address
-                and len(words) == point.words
-                and self._panel.writable(name)
-            ):
+            whole = point.address >= address and len(words) == point.words
+            if whole and self._panel.writable(name):
                 writes[name] = point.decode([int(word) for word in words])
         taken = {name: raw for name, raw in writes.items() if self._panel.accepts(name, raw)}
         if not taken:

@@ -49,7 +49,7 @@ class ServedLoop:
 
 class Panel(Generic[P]):
     def __init__(self, served: ServedLoop, kind: str, standard: Mapping[str, P]) -> None:
-        """The config's own points if it is for this kind of link, else the standard ones."""
+        """Use the config's own points if it is for this kind of link, or else the standard ones."""
         self.served = served
         points = served.config.points if served.config.driver.kind == kind else standard
         self.points: dict[str, P] = {
@@ -73,9 +73,8 @@ class Panel(Generic[P]):
             return point.to_raw(point.modes.get(controller.mode, max(point.modes.values()) + 1))
         if lock := self.served.config.interlocks.get(name):
             limits = lock.limits  # it shows the plant's other signal, or a value that is in order
-            return point.to_raw(
-                next(iter(controller.process.plant.signals.values()), sum(limits) / 2)
-            )
+            signals = controller.process.plant.signals
+            return point.to_raw(next(iter(signals.values()), sum(limits) / 2))
         if name in self._flags.values:
             return point.to_raw(self._flags.get(name, controller.mode))
         return point.to_raw(controller.read(name) / self._manual_gain(name))

@@ -23,7 +23,7 @@ def standard_points() -> dict[str, SerialPoint]:
 
 
 def reply_to(panel: Panel[SerialPoint], request: str) -> str:
-    """A read answers with the number, and a write with the number set."""
+    """Reply to a read with the number, and to a write with the number that was set."""
     for name, point in panel.points.items():
         if request == point.read:
             return f"{panel.get(name):.7g}"
