@@ -33,7 +33,7 @@ _LIKELIEST = {
     "_order": "Ctrl-C",
     "intend": "killed after",
     **dict.fromkeys(("Coasting", "PvLimits"), "large load"),
-    **dict.fromkeys(("FirstResponse", "LaterResponse", "Progress"), "loose sensor"),
+    **dict.fromkeys(("FirstResponse", "LaterResponse", "Approach"), "loose sensor"),
     **dict.fromkeys(("LostPv", "Journal"), "nan"),
     **dict.fromkeys(("Takeover", "setpoint_after_transfer"), "tracking"),
 }

@@ -242,7 +242,9 @@ def _plot(results, file):
         yticks=[0.25, 0.5, 1, 2, 4, 8],
         yticklabels=["¼", "½", 1, 2, 4, 8],
     )
-    axis.set(xlabel="max(Ms, Mt) on the true plant", ylabel="load IAE over the best PI's at 1.6")
+    axis.set(
+        xlabel="max(Ms, Mt) on the true plant", ylabel="disturbance IAE over the best PI's at 1.6"
+    )
     axis.minorticks_off()
     axis.legend(markerscale=2, reverse=True)
     figure.savefig(file, dpi=100)

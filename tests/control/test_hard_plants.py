@@ -80,7 +80,7 @@ def test_stability_agrees_with_the_closed_loops_poles(plant):
         kc, ti, td = (ku, pu, pu) * 10 ** rng.uniform((-1.2, -0.5, -3), (0.4, 1.5, -0.5))
         pid = Pid(kc, ti, td)
         seen.add(stable := is_stable(plant, pid))
-        assert margins(plant, pid).stable == stable == (designer.likely_peaks(pid)[0] < LOST)
+        assert margins(plant, pid).stable == stable == (designer.likely_ms(pid)[0] < LOST)
     assert seen == {True, False}
 
 
@@ -94,7 +94,7 @@ def test_a_runaway_is_lost_just_beyond_either_gain_margin():
 
 
 def test_a_bound_out_of_reach_is_refused_with_one_that_works():
-    with pytest.raises(OutOfReach, match=r"runs away.*--ms") as refusal:
+    with pytest.raises(OutOfReach, match=r"open-loop unstable.*--ms") as refusal:
         by_rule("optimal", KnownPlant(REACTOR), Specification(), RuleOptions())
     peak = refusal.value.peak
     least = min(true_peak(REACTOR, Pid(kc, 1e6)) for kc in np.arange(4, 6.5, 0.5))
@@ -108,7 +108,7 @@ def test_a_bound_out_of_reach_is_refused_with_one_that_works():
 
 @pytest.mark.parametrize("rule", ["amigo", "simc", "reaction-curve", "ziegler-nichols"])
 def test_a_rule_that_would_lose_a_runaway_is_refused(rule):
-    with pytest.raises(Invalid, match="runs away"):
+    with pytest.raises(Invalid, match="open-loop unstable"):
         relaytune.design(Model((1,), (1, -1), 0.6), rule=rule)
 
 
@@ -116,7 +116,7 @@ def test_likely_plants_that_the_settings_lose_count_as_lost():
     model = Model.from_lags(1, [10], 1)
     candidates = [(0.7, model), (0.1, model.scaled(30, 1)), (0.2, model.scaled(-1, 1))]
     uncertainty = Uncertainty(tuple(CandidateModel(weight, m, (m,)) for weight, m in candidates))
-    found = Designer(model, Specification(), uncertainty).likely_peaks(Pid(4, 6))
+    found = Designer(model, Specification(), uncertainty).likely_ms(Pid(4, 6))
     assert np.isfinite(found).all()
     assert (found > LOST).mean() == pytest.approx(0.3)
 
@@ -124,7 +124,7 @@ def test_likely_plants_that_the_settings_lose_count_as_lost():
 def test_a_slow_lag_that_may_be_a_slow_runaway_is_held_all_the_same():
     model = Model((1,), (1000, 1), 1)
     designer = Designer(model, Specification(), around(model, Model((1,), (1000, 3), 1)))
-    assert designer.likely_peaks(designer.best()).max() < 1.65
+    assert designer.likely_ms(designer.best()).max() < 1.65
 
 
 def test_a_resonance_has_its_period_and_its_ultimate_gain():
@@ -157,7 +157,7 @@ def test_a_pi_is_refused_on_an_undamped_plant_and_the_pid_that_is_offered_works(
 def test_likely_resonances_are_not_stepped_over():
     model, pid = ringing(1e-3), Pid(1e-3, 2)
     uncertainty = around(model, Model((1,), (1.1, 2e-3, 1), 0.5), ringing(1.4e-3))
-    found = Designer(model, Specification(), uncertainty).likely_peaks(pid)
+    found = Designer(model, Specification(), uncertainty).likely_ms(pid)
     plants = map(uncertainty.candidates[0].moved, uncertainty.steps[0][:15])
     distances = [1 / true_peak(plant, pid) for plant in plants]
     assert 1 / found[:15] == pytest.approx(distances, abs=0.06)

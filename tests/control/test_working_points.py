@@ -74,7 +74,7 @@ def test_stepped_in_time_the_level_uses_its_room_and_does_not_swing_back(seed):
 @pytest.mark.parametrize(
     ("keys", "words"),
     [
-        ({"max_deviation": 0.3}, "no room to average"),
+        ({"max_deviation": 0.3}, "too large for averaging control"),
         ({"largest_load": None}, "--largest-load"),
         ({"controller": "pid"}, "--controller pi"),
     ],

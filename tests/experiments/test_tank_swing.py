@@ -76,7 +76,7 @@ def test_a_quick_tank_near_its_limit_stays_well_inside_it(lag, dead_time, level,
 def test_a_swing_that_would_meet_the_timeout_is_left_out():
     done, used = tuned(DRAINS, experiment={"timeout": 7 * period(DRAINS)})
     assert done.result.duration < 4 * period(DRAINS) and used <= 1
-    assert "less room" in " ".join(done.result.warnings)
+    assert "deviate less" in " ".join(done.result.warnings)
 
 
 def test_a_load_that_overpowers_the_output_ends_the_swing_inside_the_limits():

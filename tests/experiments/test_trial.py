@@ -56,14 +56,14 @@ def test_a_trial_sees_the_echo_that_the_tuning_test_was_too_short_for(tuned, ver
 
     result = verify(Recycle)
     assert (result.status, result.verification.passed) == ("aborted", False)
-    assert "an echo, as from a recycle" in result.message
+    assert "moved again, as from a recycle" in result.message
 
 
 def test_a_trial_says_how_long_it_looked(verify):
     result = verify()
     assert result.status == "ok"
     assert "settled as predicted" in result.verification.diagnosis
-    assert "no late echo" in result.verification.diagnosis
+    assert "no late response" in result.verification.diagnosis
 
 
 def test_a_late_upset_is_not_taken_for_an_echo(verify):

@@ -109,7 +109,7 @@ def test_a_setting_edited_in_a_trial_is_kept_and_ours_go_back():
     assert done.loop.settings == OLD | {"i": 77}
     assert (done.result.status, done.loop.setpoint, done.loop.manual) == ("aborted", 60, False)
     assert "i = 77 was kept" in done.result.message
-    assert "taken out again: p = 0.5, d = 5" in done.result.message
+    assert "original settings are restored: p = 0.5, d = 5" in done.result.message
 
 
 @pytest.mark.parametrize(

@@ -44,7 +44,7 @@ def test_only_settings_that_hold_a_runaway_are_offered_or_written():
     for flags in (("--rule", "amigo"), ("--ms", 1.6)):
         status, result = cli("apply", "run", *flags)
         assert (status, result["written"]) == (2, False)
-        assert "runs away" in result["message"]
+        assert "open-loop unstable" in result["message"]
     assert succeeds("apply", "run", "--ms", 2.4)["written"]
     run = folder.result().model_copy(update={"folder": "run"})
     offered = {notch.bound: notch.pid for notch in notches(run, StoredLoop(folder))}

@@ -56,7 +56,7 @@ def test_a_runaway_given_by_hand_shows_its_finding_and_both_gain_margins(capsys)
     assert [(f.code, f.size) for f in result.findings] == [("unstable-plant", pytest.approx(200))]
     summary(result)
     shown = " ".join(capsys.readouterr().out.split())
-    assert all(words in shown for words in ("runaway 200 s", "Unstable plant", " up and 0."))
+    assert all(words in shown for words in ("unstable lag 200 s", "Unstable plant", " up and 0."))
 
 
 def test_a_number_that_rounds_up_to_another_digit_has_no_exponent():

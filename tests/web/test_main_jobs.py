@@ -53,7 +53,7 @@ def test_a_first_loop_from_set_up_to_rollback(page):
         press(page, "Read live values")
         expect(page.locator(".point", has_text="input 0")).to_contain_text(re.compile(r"\d degC"))
         expect(page.locator(".point", has_text="holding 14")).to_contain_text("auto")
-        assert "# how the device means p, i and d" in Path("empty/tic-1.toml").read_text()
+        assert "# the form and units of p, i and d" in Path("empty/tic-1.toml").read_text()
 
         press(page, "Go on to tune")
         press(page, "Show the plan")

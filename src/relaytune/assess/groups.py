@@ -21,7 +21,7 @@ _OWN_VALVE = 0.6  # of the source's stiction score. A loop with as much has stic
 @dataclass(frozen=True)
 class SharedCycle:
     period: float
-    members: list[LoopAssessment]
+    loops: list[LoopAssessment]
     source: LoopAssessment | None
 
 
@@ -36,10 +36,10 @@ def shared_cycles(loops: list[LoopAssessment]) -> list[SharedCycle]:
     found = []
     for places in (np.flatnonzero(labels == label) for label in range(count)):
         if len(places) > 1:
-            members = [cycling[k] for k in places]
-            source = _source(members, leads[places].sum(axis=1).tolist())
-            period = float(np.median([each.period or 0 for each in members]))
-            found.append(SharedCycle(period, members, source))
+            loops = [cycling[k] for k in places]
+            source = _source(loops, leads[places].sum(axis=1).tolist())
+            period = float(np.median([each.period or 0 for each in loops]))
+            found.append(SharedCycle(period, loops, source))
             _blame(found[-1])
     return found
 
@@ -71,19 +71,19 @@ def _lead(one: LoopAssessment, other: LoopAssessment) -> float | None:
     return (3 * _ROWS - int(np.argmax(alike))) / _ROWS
 
 
-def _source(members: list[LoopAssessment], leads: list[float]) -> LoopAssessment | None:
+def _source(loops: list[LoopAssessment], leads: list[float]) -> LoopAssessment | None:
     """A plant smooths and delays a cycle, so the source has the sharpest or the earliest."""
-    if sticky := [each for each in members if each.stiction.sticks]:
+    if sticky := [each for each in loops if each.stiction.sticks]:
         return max(sticky, key=lambda each: each.stiction.strength)
-    tight = [(lead, k) for k, lead in enumerate(leads) if members[k].verdict == "too-tight"]
-    clipping = [k for _, k in tight if members[k].health.at_limit.any()]
-    return members[clipping[0] if len(clipping) == 1 else max(tight)[1]] if tight else None
+    tight = [(lead, k) for k, lead in enumerate(leads) if loops[k].verdict == "too-tight"]
+    clipping = [k for _, k in tight if loops[k].health.at_limit.any()]
+    return loops[clipping[0] if len(clipping) == 1 else max(tight)[1]] if tight else None
 
 
 def _blame(shared: SharedCycle) -> None:
     source = shared.source
-    for each in shared.members:
-        others = [other.loop.name for other in shared.members if other is not each]
+    for each in shared.loops:
+        others = [other.loop.name for other in shared.loops if other is not each]
         names = ", ".join(others[:8]) + ", ..." * (len(others) > 8)
         each.evidence.append(f"It oscillates with {names}.")
         if source is None or each is source:

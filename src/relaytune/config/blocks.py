@@ -72,9 +72,9 @@ def lacks_safeguards(config: Config) -> str | None:
         ]
         if missing and all(x in used.get(x, ()) for x in ("pv", "output", "mode")):
             return (
-                f"its points are those of a {block.title}, without `{'`, `'.join(missing)}`, "
-                f'which a safe run needs. Replace the points by `[block]` with name = "{name}", as '
-                f"`relaytune init {name}` shows"
+                f"its points match the block {block.title}, but a safe run also needs "
+                f"`{'`, `'.join(missing)}`. Replace `[driver.points]` and `[controller]` by a "
+                f'`[block]` with name = "{name}", as `relaytune init {name}` shows'
             )
     return None
 

@@ -10,7 +10,7 @@ from relaytune.control.model import Model, Reals
 from relaytune.control.pid import CONTINUOUS, Pid, Scan
 
 # Settings with a higher Ms or Mt are written only if the user asked for that bound.
-PEAK_ALLOWED = 2.0
+MAX_WRITABLE_MS = 2.0
 _MODEL_ERROR = 1.5  # a correct fit's gain is not wrong by this factor
 _HAIR = 1e-9  # rad
 _FAR = np.geomspace(60, 1e5, 12)  # times the ultimate frequency
@@ -123,7 +123,7 @@ def _where_zero(value: Reals, signal: Reals, before: np.ndarray, level: Reals) -
 
 def objection(found: Margins, ms: float) -> str | None:
     """Return the reason why settings with these margins may not be written, or None."""
-    bound = max(PEAK_ALLOWED, ms)
+    bound = max(MAX_WRITABLE_MS, ms)
     if not found.stable:
         return "the loop would be unstable on the fitted model"
     if found.peak > bound * 1.002:  # the optimiser uses another frequency grid

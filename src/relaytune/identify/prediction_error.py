@@ -151,7 +151,7 @@ class Problem:
     def poles(self, guess: Guess) -> Poles:
         slow, fast = self.structure.slow, self.structure.fast
         poles: list[complex] = []
-        if slow == "runaway":
+        if slow == "unstable":
             poles.append(guess["growth"])
         elif slow != "none":
             poles.append(-guess.get("rate", 0.0) if slow == "lag" else 0.0)
@@ -171,7 +171,7 @@ class Problem:
         rows = [((weights * poles**n) @ states).real for n in range(self.structure.zeros + 1)]
         if has.initial_state:
             rows += list(free_modes(poles, self._elapsed))
-        elif self.structure.slow == "runaway":  # no plant starts exactly in balance
+        elif self.structure.slow == "unstable":  # no plant starts exactly in balance
             rows += list(free_modes(poles[:1], self._elapsed))
         return rows
 
@@ -189,7 +189,7 @@ class Problem:
 
     def step(self, guess: Guess, at: float) -> Reals:
         poles = separated(self.poles(guess), self.trace.span)
-        if self.structure.slow == "runaway":
+        if self.structure.slow == "unstable":
             states = bounded_modes(poles, (np.array([at]), np.ones(1)), self.time)
         else:
             states = unit_steps(poles, self.time - at)
@@ -328,7 +328,7 @@ class Candidate:
     @property
     def balance(self) -> float:
         """The likelihood penalty of an unstable plant, whose start must be finely balanced."""
-        unstable = self.structure.slow == "runaway"
+        unstable = self.structure.slow == "unstable"
         return 2 * self.guess["growth"] * self.problem.trace.span if unstable else 0.0
 
     @cached_property
@@ -336,7 +336,7 @@ class Candidate:
         """The count of parameters, each weighted by how much it can explain by chance."""
         has, structure = self.has, self.structure
         extra = _LOAD * has.load + _SINE * has.sine + _SLOW_LAG * (structure.slow == "lag")
-        extra += _RARE * (bool(structure.zeros) + (structure.slow == "runaway"))
+        extra += _RARE * (bool(structure.zeros) + (structure.slow == "unstable"))
         extra += _RANDOM * bool(has.random) + _SLIP * bool(has.slip) + _SLOW_VALVE * has.slow_valve
         extra += _RINGING * self._rings
         extra += _DEAD_BAND * has.dead_band + _SPLIT * has.split

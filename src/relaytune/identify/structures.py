@@ -11,13 +11,13 @@ class Structure:
     """Dead time, a slowest pole, and faster ones. Gain and zeros are solved for, not searched."""
 
     name: str
-    slow: Literal["lag", "integrator", "runaway", "none"]
+    slow: Literal["lag", "integrator", "unstable", "none"]
     fast: Literal["none", "lag", "pair"] = "none"
     zeros: int = 0
 
     @property
     def parameters(self) -> tuple[str, ...]:
-        slow = {"lag": ("rate",), "runaway": ("growth",)}.get(self.slow, ())
+        slow = {"lag": ("rate",), "unstable": ("growth",)}.get(self.slow, ())
         fast = {"none": (), "lag": ("lag",), "pair": ("lag", "damping")}[self.fast]
         return ("dead_time", *slow, *fast)
 
@@ -80,8 +80,8 @@ THIRD_ORDER = Structure("third order", "lag", "pair")
 SECOND_WITH_ZERO = Structure("second order with a zero", "lag", "lag", zeros=1)
 THIRD_WITH_ZERO = Structure("third order with a zero", "lag", "pair", zeros=1)
 # These are rare, and are tried only where the others point to them.
-UNSTABLE = Structure("runaway", "runaway")
-LAGGED_UNSTABLE = Structure("runaway with a lag", "runaway", "lag")
+UNSTABLE = Structure("open-loop unstable", "unstable")
+LAGGED_UNSTABLE = Structure("open-loop unstable with a lag", "unstable", "lag")
 TWO_MASS = Structure("two masses on a spring", "lag", "pair", zeros=2)
 RARE = (UNSTABLE, LAGGED_UNSTABLE, TWO_MASS)
 

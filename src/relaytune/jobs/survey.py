@@ -76,7 +76,7 @@ def survey_files(
         progress("Judging", k, len(logged))
         found.append(assess(_routine(loop, asked.kind)))
     for shared in shared_cycles(found):
-        names = [each.loop.name for each in shared.members]
+        names = [each.loop.name for each in shared.loops]
         source = shared.source.loop.name if shared.source else None
         groups.append(SharedPart(period=shared.period, loops=names, source=source))
     ranked = sorted(zip(found, logged, strict=True), key=lambda each: _rank(each[0]))
@@ -104,7 +104,7 @@ def _read(
     for k, path in enumerate(paths):
         progress("Reading", k, len(paths))
         try:
-            export = read_export(path, asked.timing, mend_clock=True)
+            export = read_export(path, asked.timing, correct_clock=True)
             own = loops_in(export, asked.columns)
         except Invalid as error:
             failures.append(str(error))

@@ -200,5 +200,5 @@ class _TrialLoop(LoopClient):
         if not same_settings(reading, self.old) or trial is None:
             return "", False
         if self._task.settings and self.taken and self.taken.new != self.old:
-            return "The device keeps the settings that it had.", False
+            return "", False  # the outcome says that the original settings are restored
         return "These are the device's own settings, and they are still in it.", False

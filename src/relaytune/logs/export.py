@@ -61,8 +61,8 @@ class _Raw:
     is_mode: bool
 
 
-def read_export(path: Path, timing: Timing, *, mend_clock: bool = False) -> Export:
-    """With `mend_clock`, a clock that goes back an hour is corrected instead of refused."""
+def read_export(path: Path, timing: Timing, *, correct_clock: bool = False) -> Export:
+    """With `correct_clock`, a clock that goes back an hour is corrected instead of refused."""
     table = read_table(path)
     clock = time_column(table, timing.time, may_lack=bool(timing.sample_time))
     export = _timed(table, clock, timing)
@@ -72,7 +72,7 @@ def read_export(path: Path, timing: Timing, *, mend_clock: bool = False) -> Expo
         export.by_tag = True
         for own, columns in stretches:
             times = read_times(own, date_column(own), timing.time_unit, timing.date_order)
-            _add(export, times.seconds, table.lines, _wide(table, columns), mend_clock)
+            _add(export, times.seconds, table.lines, _wide(table, columns), correct_clock)
     elif tags := tagged(others, seconds):
         _check_times(export, table)
         export.by_tag, export.labels = True, [name for name, _, _ in tags]
@@ -83,10 +83,10 @@ def read_export(path: Path, timing: Timing, *, mend_clock: bool = False) -> Expo
             values, is_mode = _of_a_tag(columns, rows)
             if np.isfinite(values).any():
                 raw = _Raw(name, place, np.where(bad[rows], np.nan, values), is_mode)
-                _add(export, seconds[rows], table.lines[rows], [raw], mend_clock)
+                _add(export, seconds[rows], table.lines[rows], [raw], correct_clock)
     else:
         _check_times(export, table)
-        _add(export, seconds, table.lines, _wide(table, others), mend_clock)
+        _add(export, seconds, table.lines, _wide(table, others), correct_clock)
     export.warnings = list(dict.fromkeys(export.warnings))[:10]
     return export
 
@@ -176,10 +176,12 @@ def _of_a_tag(columns: list[Column], rows: Rows) -> tuple[Reals, bool]:
     return values, False
 
 
-def _add(export: Export, seconds: Reals, lines: Rows, raws: list[_Raw], mend_clock: bool) -> None:
+def _add(
+    export: Export, seconds: Reals, lines: Rows, raws: list[_Raw], correct_clock: bool
+) -> None:
     columns = [raw.values for raw in raws]
-    mend = mend_clock and not export.times.zoned
-    instants = Instants(export.path, seconds, lines, columns, mend_clock=mend)
+    mend = correct_clock and not export.times.zoned
+    instants = Instants(export.path, seconds, lines, columns, correct_clock=mend)
     export.warnings += instants.warnings
     for raw in raws if len(instants.time) else ():
         values = instants.values(raw.values)

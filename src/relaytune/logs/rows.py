@@ -16,13 +16,13 @@ class Instants:
     """`columns` distinguish rows that share a time from exact copies."""
 
     def __init__(
-        self, path: Path, seconds: Reals, lines: Rows, columns: list[Reals], *, mend_clock: bool
+        self, path: Path, seconds: Reals, lines: Rows, columns: list[Reals], *, correct_clock: bool
     ) -> None:
         self.warnings: list[str] = []
         rows = np.flatnonzero(np.isfinite(seconds))
         steps = np.diff(seconds[rows])
         rows = rows[::-1] if (steps < 0).sum() > (steps > 0).sum() else rows
-        seconds = self._without_restart(path, seconds[rows], lines[rows], mend_clock)
+        seconds = self._without_restart(path, seconds[rows], lines[rows], correct_clock)
         order = np.argsort(seconds, kind="stable")
         self._order = rows[order]
         self.time, self._starts, counts = np.unique(

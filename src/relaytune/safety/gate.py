@@ -9,7 +9,7 @@ from types import MappingProxyType
 from typing import Any
 
 from relaytune.config.loop import Config, difference
-from relaytune.control.margins import PEAK_ALLOWED, margins, objection
+from relaytune.control.margins import MAX_WRITABLE_MS, margins, objection
 from relaytune.control.model import Action, DesignError, Model
 from relaytune.control.pair import Paths, peaks
 from relaytune.control.pid import Pid
@@ -218,7 +218,7 @@ def check_pair(
             return math.nan
         return float(peaks((first, second), (a, b), scans).max())
 
-    bound = max(PEAK_ALLOWED, *(change.ms for change in changes))
+    bound = max(MAX_WRITABLE_MS, *(change.ms for change in changes))
     if (found := peak(*new)) > bound * _GRID_ERROR:
         raise Unfit(f"once they are rounded, Ms or Mt is {found:.2f} with both loops in auto.")
     running = all(

@@ -133,7 +133,7 @@ class Designer:
         return pid
 
     def _choose_slack(self, pid: Pid) -> None:
-        excess = self.worst_likely_peak(pid) / self._spec.ms - 1
+        excess = self.worst_likely_ms(pid) / self._spec.ms - 1
         self._slack = min(max(SLACK, 1 + excess / 2), _WIDEST_SLACK)
 
     def _tighten(self, pid: Pid) -> bool:
@@ -157,7 +157,7 @@ class Designer:
         ms = self._spec.ms
         return next(((at, k) for at, k in suspects if found[at] > ms * k + tolerance), None)
 
-    def likely_peaks(self, pid: Pid) -> Reals:
+    def likely_ms(self, pid: Pid) -> Reals:
         """Return max(Ms, Mt) on each likely model. It is above LOST if that loop is unstable."""
         return self._peaks(pid)[: len(self._likely) - self._candidates]
 
@@ -170,8 +170,8 @@ class Designer:
         stable = holds(size, phase, np.angle(controller)) & (phase[:, 0] < 0.75 * np.pi)
         return np.asarray(np.where(stable, found, LOST + LOST / found))  # nearly stable ones first
 
-    def worst_likely_peak(self, pid: Pid) -> float:
-        return float(np.quantile(self.likely_peaks(pid), _CONFIDENCE))
+    def worst_likely_ms(self, pid: Pid) -> float:
+        return float(np.quantile(self.likely_ms(pid), _CONFIDENCE))
 
     def intervals(self, pid: Pid) -> dict[str, Interval]:
         """Return 90 % intervals for kc, ti and td.

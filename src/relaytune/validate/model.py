@@ -88,7 +88,7 @@ class ModelCase:
                 best = (designer := Designer(fit.model, spec, fit.uncertainty)).best()
         except DesignError as error:
             return Robustness(obstacle=str(error))
-        spread = (designer.worst_likely_peak(best) / spec.ms - 1) / _MS_WIDTH
+        spread = (designer.worst_likely_ms(best) / spec.ms - 1) / _MS_WIDTH
         try:
             safe = designer.robust(best)
         except DesignError:

@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterator
 
 from relaytune.config.loop import Config
-from relaytune.control.margins import PEAK_ALLOWED, margins
+from relaytune.control.margins import MAX_WRITABLE_MS, margins
 from relaytune.control.model import Model
 from relaytune.control.pid import Pid, Scan
 from relaytune.control.response import responses
@@ -131,7 +131,7 @@ def _reason_for_change(model: Model, present: Pid, new: Pid, scan: Scan) -> str:
     if not before.stable:
         return "On the model, the present settings are at the edge of instability."
     peaks = f"The larger of Ms and Mt goes from {before.peak:.1f} to {after.peak:.1f}."
-    if before.peak > max(PEAK_ALLOWED, after.peak):
+    if before.peak > max(MAX_WRITABLE_MS, after.peak):
         return f"On the model, the present settings have thin margins. {peaks}"
     if math.isinf(present.ti):
         return "The present settings have no integral action, so a disturbance leaves an offset."

@@ -247,7 +247,7 @@ class TrialCase:
             held = f"The step was held for {duration(self.marks.back - self.marks.step)}"
             held += f", against the tuning test's {duration(self.test_length)}"
             late = f"{self.late_swing}, but not after the step back, so that was a disturbance."
-            yield f"{held}. {late}" if self.late_swing else f"{held}, and no late echo showed."
+            yield f"{held}. {late}" if self.late_swing else f"{held}, and no late response showed."
 
     def _load_response(self) -> dict[str, Any]:
         start = self.marks.load
