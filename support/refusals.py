@@ -6,6 +6,7 @@ from pathlib import Path
 from relaytune.identify.trace import Excitation
 from relaytune.validate.check import Refusal
 from relaytune.validate.checks import CHECKS
+from relaytune.validate.several import PairCase, StretchesCase
 
 PAGE = Path(__file__).parents[1] / "docs/refusals.md"
 HEAD = "| reason | applies to | what was found | what to do |\n|---|---|---|---|\n"
@@ -14,6 +15,7 @@ RECORDS = dict(zip(Excitation, ("test in manual", "test in auto", "trial", "log"
 
 def _row(check):
     kinds = "all" if check.records is Excitation.ANY else ", ".join(map(RECORDS.get, check.records))
+    kinds = {PairCase: "pair", StretchesCase: "survey"}.get(check.subject, kinds)
     remedy = Refusal(check, "").message().removeprefix(f"{check.problem} ")
     return f"| `{check.code}` | {kinds} | {check.problem} | {remedy} |\n"
 

@@ -34,10 +34,11 @@ def result(run: Json, own_config: Callable[[], Config | None]) -> Json:
             each["reason"] = "unfinished" if unfinished else "not-recorded"
     if run.get("log"):  # its config.toml describes the log, and no loop
         return run
+    # These two are absent in format 1, and null once the second release has saved it again.
     design, device = run.get("design"), run.get("device")
-    if design and "amplitude" not in design and (config := own_config()):
+    if design and design.get("amplitude") is None and (config := own_config()):
         design["amplitude"] = config.experiment.amplitude
-    if device and "meaning" not in device and (config := own_config()):
+    if device and device.get("meaning") is None and (config := own_config()):
         device["meaning"] = config.meaning_of_settings
     return run
 

@@ -52,6 +52,27 @@ def test_a_released_template_loads_and_is_refused_only_if_it_was_at_fault(file):
             assert f"`relaytune init {file.stem}`" in result["message"]
 
 
+@pytest.mark.parametrize(
+    ("name", "old", "new", "refused"),
+    [
+        ("siemens-pid-compact", "ScaledInput", "Input", True),
+        ("omron-e5cc", "address = 0x2000", "address = 0x2402", True),
+        ("eurotherm-3216", "\np = ", "\npv_fault = { address = 258 }\np = ", False),
+        (
+            "omron-e5cc",
+            "\n[controller]",
+            'stop = { address = 2, type = "uint32", bit = 24 }\n'
+            '[[condition]]\nholds = { stop = 0 }\notherwise = "it is stopped"\n[controller]',
+            False,
+        ),
+    ],
+)
+def test_an_edited_template_is_judged_by_the_safeguards_that_it_has(name, old, new, refused):
+    text = (RELEASED[0].parent / f"{name}.toml").read_text()
+    assert old in text
+    assert bool(lacks_safeguards(parse_config(tomllib.loads(text.replace(old, new))))) == refused
+
+
 def test_todays_templates_have_no_such_fault_and_name_the_same_loops():
     for name in NAMES:
         assert not lacks_safeguards(load_template(name))

@@ -26,6 +26,11 @@ SHAPE = (
 )
 
 
+def test_the_terminal_gives_the_reason_code_of_a_refusal(capsys):
+    assert main(["tune", "missing.toml"]) == 2
+    assert "Reason: invalid-input" in capsys.readouterr().err
+
+
 def test_a_run_leaves_its_folder_and_can_be_designed_again():
     result = succeeds("tune", saved(heater()), "--out", "run", "--controller", "pid", "--ms", 1.4)
     assert tuple(result)[: len(SHAPE)] == SHAPE

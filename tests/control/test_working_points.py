@@ -13,6 +13,7 @@ from relaytune.tuning.optimal import Designer, Specification
 from relaytune.tuning.requirements import DesignKeys, Requirements
 from relaytune.tuning.schedule import schedule
 from support import skids
+from support.simulated import merged
 
 KEYS = {"rule": "averaging", "max_deviation": 15, "largest_load": 10}
 
@@ -82,3 +83,15 @@ def test_stepped_in_time_the_level_uses_its_room_and_does_not_swing_back(seed):
 def test_averaging_says_why_it_cannot_be_done(keys, words):
     with pytest.raises(Invalid, match=words):
         relaytune.design(Model.from_lags(0.002, (), 10, integrator=True), **KEYS | keys)
+
+
+@pytest.mark.slow
+def test_settings_that_are_steady_at_a_low_flow_may_be_unstable_at_a_high_one():
+    plant, loop = skids.curved_valve(0)
+    ku, pu = plant.ultimate  # at a flow of 90. The valve's gain is proportional to the flow
+    steady = {"kc": 0.6 * ku, "ti": 4 * pu}
+    changes = {"experiment": {"setpoints": [90, 270]}, "driver": {"settings": steady}}
+    changes["pv"] = {"limits": [5, 390]}
+    result = relaytune.tune(merged(loop, changes))
+    assert result.status == "ok", result.message
+    assert result.schedule[1].model.plant.ultimate.ku < steady["kc"] / 1.5

@@ -108,7 +108,7 @@ def test_a_runaway_is_named_and_held_with_both_gain_margins():
 
 @slow
 @pytest.mark.parametrize("damping", [0, 0.005, 0.02])
-def test_a_lightly_damped_plant_is_right_or_refused(damping):
+def test_a_lightly_damped_plant_is_tuned_and_an_undamped_one_refused(damping):
     done = run(linear([1], [1, 2 * damping, 1], 0.5, 0.05))
     assert found(done) == {"resonance": pytest.approx(2 * math.pi, rel=0.01)}
     if damping:
@@ -116,7 +116,7 @@ def test_a_lightly_damped_plant_is_right_or_refused(damping):
         assert true_peak(done) <= 1.7
     else:
         assert (done.result.status, done.result.settings) == ("aborted", None)
-        assert "no damping" in done.result.message
+        assert done.result.reason == "undamped"
 
 
 @slow

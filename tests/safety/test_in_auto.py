@@ -128,7 +128,7 @@ def test_after_both_are_killed_the_loop_runs_on_and_recover_puts_the_setpoint_ba
         assert 0 < abs(served.loop.setpoint - 50) <= 6
         # The journal, and not the config, says that this loop stays in auto.
         plain = saved(merged(served.tables, {"loop": {"manual": True}}), "plain.toml")
-        assert "put back setpoint = 50" in succeeds("recover", plain, "--yes")["message"]
+        assert "restored setpoint = 50" in succeeds("recover", plain, "--yes")["message"]
         assert served.loop.setpoint == 50
 
 

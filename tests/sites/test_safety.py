@@ -30,7 +30,7 @@ def test_without_write_the_master_is_tested_through_settings_that_do_not_stay():
     (assumed,) = master["assumes"]
     assert (assumed["loop"], assumed["new"]) == ("A", True)
     assert assumed["kc"] == pytest.approx(slave["settings"]["kc"])
-    assert "not clearly the faster" in " ".join(master["warnings"])  # the two plants are alike
+    assert "not clearly faster" in " ".join(master["warnings"])  # the two plants are alike
     order = [write[:3] for write in both[0].order if write[1] in ("mode", "p", "save")]
     assert order == [
         *[("B", "mode", 1), ("A", "mode", 1), ("A", "p", assumed["kc"]), ("A", "mode", CASCADE)],
@@ -73,6 +73,22 @@ def test_a_slave_that_an_operator_opens_is_listed_with_the_setpoint_that_it_is_l
     slave, master = sites.command(both, f"{sites.TUNE} --loop B")["loops"]
     assert (slave["status"], both[0].state["mode"]) == ("aborted", 0)
     assert f"setpoint = {both[0].state['setpoint']:.6g}" in " ".join(master["warnings"])
+
+
+def test_a_site_gives_the_reason_of_the_loop_that_failed_and_not_of_one_that_was_skipped():
+    loops = CASCADE_SITE.loops()
+    loops[1]["pv"] = loops[1]["pv"] | {"limits": [65, 75]}
+    result = sites.command(sites.devices(CASCADE_SITE, loops=loops), sites.TUNE)
+    assert [loop["reason"] for loop in result["loops"]] == ["skipped", "not-ready"]
+    assert result["reason"] == "not-ready"
+    assert "The PV of B" in result["loops"][0]["message"]
+
+
+def test_one_loop_of_a_cascade_is_not_written_through_its_result_file():
+    both = sites.devices(CASCADE_SITE)
+    assert sites.command(both, sites.TUNE)["exit"] == 0
+    assert sites.command(both, "apply run/2-B/result.json")["exit"] == 2
+    assert [held(device) for device in both] == [OLD, OLD]
 
 
 def test_recovering_a_master_mends_its_slave_first():
@@ -153,7 +169,8 @@ def test_the_sheet_follows_apply_and_rollback_and_keeps_text_as_text():
     assert sheet() == [("no", OLD["p"])] * 2
     page = Path("run/report.html").read_text()
     assert "<script>" not in page and 'href="2-B/report.html"' in page
-    assert sites.command(both, "rollback run/1-A")["exit"] == 2
+    for line in ("rollback run/1-A", "apply run/1-A/result.json", "rollback run/1-A/result.json"):
+        assert "go together" in sites.command(both, line)["message"]
     assert sites.command(both, "apply run")["exit"] == 0
     assert sheet() == [("yes", held(device)["p"]) for device in both] != [("yes", OLD["p"])] * 2
     assert sites.command(both, "rollback run")["exit"] == 0

@@ -59,7 +59,7 @@ def test_a_wrong_pairing_is_refused_with_the_better_one():
     status, result = cli("tune", pair_site(swapped), "--write", "--no-report")
     assert (status, result["written"]) == (3, False)
     for loop in result["loops"]:
-        assert loop["settings"] is None and "Let A move the output of B" in loop["message"]
+        assert loop["settings"] is None and "If A moved the output of B" in loop["message"]
         assert loop["pair"]["relative_gain"] == pytest.approx(-1.01, rel=0.2)
 
 
@@ -68,7 +68,7 @@ def test_cross_paths_that_come_after_ten_periods_are_waited_for():
     own, late = Model.from_lags(1, [4], 1), Model.from_lags(1.5, [4], 40)
     slower = {"loop": {"sample_time": 0.15}}
     result = pairs.tune_pair(((own, late), (late, own)), changes=(slower, slower))
-    assert (result.status, "the pairing is wrong" in result.message) == ("aborted", True)
+    assert result.reason == "wrong-pairing"
 
 
 @pytest.mark.slow
@@ -79,7 +79,7 @@ def test_a_masters_moves_and_noise_spare_its_slaves_valve():
     slave, master = result.loops
     assert result.status == "ok", result.message
     assert "kept to" in " ".join(master.warnings)
-    assert "spare the valve of slave" in master.findings[-1].text
+    assert "protects the valve of slave" in master.findings[-1].text
     assert 0.03 * master.settings.kc * slave.settings.kc <= 1.1 * 10 / 4  # the slave's own cap
     assert (
         max(skids.cascade_peaks(inner, outer, [x.settings.pid for x in result.loops], periods))

@@ -10,8 +10,9 @@ import pytest
 from relaytune.config.file import make_driver, parse_config
 from relaytune.runtime.link import Link
 from relaytune.safety import lock
-from support.commands import succeeds
+from support.commands import cli, saved, succeeds
 from support.served import Served, loop_on, modbus_loop, stored_run
+from support.simulated import merged
 
 STORED = Path(__file__).parent / "format-1"
 STORED_URL = "tcp://127.0.0.1:5020"
@@ -73,6 +74,15 @@ def test_a_stored_run_that_wrote_its_settings_is_rolled_back():
         succeeds("rollback", "run", "--yes")
         assert (served.loop.settings, served.loop.manual) == (FOUND, False)
     assert json.loads(Path("run/result.json").read_text())["written"] is False
+
+
+@pytest.mark.parametrize("saved_again", [{}, {"meaning": None}], ids=["by 9d86cd1", "by 14de94a"])
+def test_a_stored_run_is_not_applied_in_other_units(saved_again):
+    with Served(modbus_loop()) as served:
+        stored_run("run", served, written=False, edit=lambda run: run["device"].update(saved_again))
+        other = saved(merged(served.tables, {"controller": {"gain": "gain"}}), "other.toml")
+        assert cli("apply", "run", "--config", other, "--yes")[1]["reason"] == "config-changed"
+        served.assert_as_found()
 
 
 @pytest.mark.parametrize(

@@ -133,13 +133,13 @@ def test_one_sentence_compares_and_each_run_has_one_step_that_can_be_pasted(page
     assert "ciancone" not in printed and "--all-rules" in printed
     # The error after a load is ti / kc, where it does not change its sign.
     settings = strict(Path("my run/result.json").read_text())["settings"]
-    share = re.search(r"leave (\d+) % less error", opened(page, "my run").inner_text())[1]
+    share = re.search(r"IAE falls by (\d+) %", opened(page, "my run").inner_text())[1]
     assert int(share) == pytest.approx(100 - settings["ti"] / settings["kc"] / 2, abs=2)
     names = page.locator(".rules:visible td:first-child").all_inner_texts()
     assert names[:2] == ["old", "new (optimal)"] and len(names) < 8
 
     succeeds(*pasted(page), "--out", "trial")
-    expect(opened(page, "trial")).to_contain_text("passed their trial, and were taken out again")
+    expect(opened(page, "trial")).to_contain_text("The original settings are restored")
     assert succeeds(*pasted(page))["written"]
     succeeds("fit", "my run/trace.csv", "--out", "fitted")
     opened(page, "fitted")

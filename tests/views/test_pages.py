@@ -54,17 +54,15 @@ def test_a_report_works_offline_and_keeps_a_hostile_name_as_text(page, capsys):
 
 
 @pytest.mark.slow
-def test_a_report_shows_findings_with_the_valve_and_the_upset(page):
+def test_a_report_shows_findings_with_the_valve_and_the_disturbance(page):
     folder = RunFolder(Path(shutil.copytree(ROOT / "tests/store/format-1/run", "run")))
-    run, evidence = folder.result(), folder.evidence()
-    run.findings = [finding(Fault("dead-band", 3.8, 2), HOSTILE)]
-    evidence.valve = evidence.upset = evidence.fitted
-    folder.save_result(run)
-    folder.save_evidence(evidence)
-    page.goto(write_report(folder).absolute().as_uri())
+    run, fit = folder.result(), folder.fit_file()
+    folder.save_result(run.but(findings=[finding(Fault("dead-band", 3.8, 2), HOSTILE)]))
+    folder.save_fit_file(fit.but(valve=fit.fitted, upset=fit.fitted))
+    page.goto(write_report(folder.path).absolute().as_uri())
     expect(page.locator(".finding")).to_contain_text(f"loses 3.8 {HOSTILE} of travel")
     expect(page.locator("#trend .legend")).to_contain_text("valve")
-    expect(page.locator("#upset .scatterlayer path.js-line")).to_have_count(1)
+    expect(page.locator("#disturbance .scatterlayer path.js-line")).to_have_count(1)
     assert page.problems == []
 
 

@@ -119,7 +119,7 @@ def test_a_reload_finds_the_run_and_stop_is_on_every_screen(page):
         expect(page.locator("h1")).to_have_text(HOSTILE)
         expect(page.locator("#phase")).to_contain_text("first move")
         expect(page.locator("#trend")).to_contain_text("high limit 90")
-        assert "in hand" in app.ask("POST", "/tune", {}, file=served.file)[1]
+        assert "is running" in app.ask("POST", "/tune", {}, file=served.file)[1]
         for screen in ("Logs", "Runs", "Loops"):
             press(page, screen)
             expect(page.locator("h1")).to_have_text(screen)

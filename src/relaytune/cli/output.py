@@ -23,6 +23,7 @@ def show(
         summary(result, all_rules=all_rules, run=run)
     if result.status != "ok":
         say(result.message, "bold red")
+        say(f"Reason: {result.reason} (see Refusals in the manual)", "dim")
     for stream in (sys.stdout, sys.stderr):
         try:
             stream.flush()

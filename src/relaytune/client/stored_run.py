@@ -24,7 +24,7 @@ def open_whole(path: Path, config: Path | None) -> tuple[RunFolder, Callable[[st
 
     Raises Invalid for the folder of a site's loop whose settings depend on another's.
     """
-    folder, site = open_run(path), site_around(path)
+    site = site_around((folder := open_run(path)).path)
     if not isinstance(folder, SiteFolder):
         name, run = next(iter(folder.members())), folder.result()
         others = [run.pair.partner] if run.pair else []

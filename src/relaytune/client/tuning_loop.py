@@ -57,7 +57,8 @@ class TuningLoop(LoopClient):
         if (cap := min(caps, default=(math.inf,))[0]) < asked.noise_cap:
             asked = asked.with_keys(max_output_noise=cap)
         calm = self.taken and self.taken.watch and self.taken.watch.calm
-        calm_under = self.config.form.from_device(self.old) if calm else None
+        here = not self.config.experiment.setpoints  # it was seen at only one working point
+        calm_under = self.config.form.from_device(self.old) if calm and here else None
         return Conditions(asked, self.config, self.old, calm_under)
 
     def answer(self, question: FitQuestion) -> FitAnswer:
@@ -225,7 +226,7 @@ class TuningLoop(LoopClient):
         for fault in (x for x in (fit.faults if fit else ()) if x.code == "unstable-plant"):
             self.found = self.found.but(findings=[finding(fault, self.config.output.unit)]).noting(
                 "The plant is open-loop unstable, and nothing controls it in manual: watch the PV "
-                "now. If the relay could not hold the PV, the test needs a larger amplitude. "
+                "now. If the PV reached a limit, raise the amplitude, and do not lower it. "
                 "The method `setpoint` tests it while its controller stays in charge."
             )
 

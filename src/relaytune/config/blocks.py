@@ -17,6 +17,7 @@ Table = dict[str, Any]
 Locate = Callable[[str | int | None, str | None, Table | None], Table | None]
 _FILTER = ("derivative_filter", "derivative_filter_time", "derivative_scans")
 _ADDED_TO = ("condition", "variant")  # the user's come after the block's own
+_RECOGNISED = 4  # points at a block's own addresses. Fewer may be a coincidence
 _SETTLED_BY = {
     **dict.fromkeys(("pv_low", "pv_high"), ("pv_range",)),
     **dict.fromkeys(_FILTER, _FILTER),
@@ -59,18 +60,19 @@ def block_named(name: str, where: str) -> Block:
 def lacks_safeguards(config: Config) -> str | None:
     """Return why a config that names only some of a catalogued block's points is unsafe.
 
-    The safeguards are the points that show a broken sensor, a condition or a change of mode.
+    It must see a broken sensor and a stopped block, and change the mode as the block does.
     """
     for name, block in ({} if config.block else catalogue()).items():
         used = {
-            member: [x for x, point in config.points.items() if _is_at(point, each, block)]
+            member
             for member, each in block.points.items()
+            if any(_is_at(point, each, block) for point in config.points.values())
         }
-        logic = {"pv_fault", *_words([block.tables.get(x) for x in ("condition", "modes")])}
-        missing = [
-            x.name for k, x in block.points.items() if k in logic and not (x.optional or used[k])
-        ]
-        if missing and all(x in used.get(x, ()) for x in ("pv", "output", "mode")):
+        needed = {*_words(block.tables.get("modes"))}
+        needed |= set() if config.has("pv_fault") else {"pv_fault"}
+        needed |= set() if config.condition else {*_words(block.tables.get("condition"))}
+        missing = [x.name for k, x in block.points.items() if k in needed - used and not x.optional]
+        if missing and "mode" in used and len(used) >= _RECOGNISED:
             return (
                 f"its points match the block {block.title}, but a safe run also needs "
                 f"`{'`, `'.join(missing)}`. Replace `[driver.points]` and `[controller]` by a "

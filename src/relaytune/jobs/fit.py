@@ -101,7 +101,7 @@ def fit_samples(
         validation = examine(trace, Conditions(asked, logged_setpoint=setpoint), model_set)
         result, fit = build.with_validation(result, validation), build.fit_file(validation.fit)
         if validation.refusal:
-            raise validation.refusal.error("No settings.", "Log larger moves")
+            raise validation.refusal.error("No settings.", "Record a new log with larger moves")
         assert validation.case
         if len(trace.moves[0]) == 1 and trace.moves[0][0] > time[0]:
             result = result.but(step=build.step_part(validation.case.fit))

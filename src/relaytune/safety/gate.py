@@ -22,10 +22,7 @@ from relaytune.safety.device import Device, Readable, Storage, listed
 
 _ROUNDING = 0.05  # the share of a setting that a device's rounding may change it by
 _GRID_ERROR = 1.005  # a design that sits on its bound passes it by this on another grid
-_WAYS_ON = (
-    "Try a larger `experiment.phase_margin` with kim, another rule on the same run "
-    "(`relaytune apply RUN --rule optimal`), or accept them with a higher `--ms`."
-)
+_REMEDY = "Use `relaytune apply RUN --rule optimal`, or accept these settings with a higher `--ms`."
 
 
 @dataclass(frozen=True)
@@ -102,7 +99,7 @@ def _earlier_values(config: Config, change: EarlierSettings, held: Values) -> Va
             f"The device holds {holds}, and this run wrote {listed(config, change.replacing[0])}. "
             "Roll back the later run first; or, after an edit by hand, type in the earlier "
             f"settings: {listed(config, values)}.",
-            "unfit-settings",
+            "cannot-roll-back",
         )
     on_off = config.controller.gain.startswith("band") and not values["p"]
     negative = config.controller.form != "parallel" and any(values.get(k, 0) < 0 for k in "id")
@@ -110,7 +107,7 @@ def _earlier_values(config: Config, change: EarlierSettings, held: Values) -> Va
         raise Aborted(
             f"The earlier settings, {listed(config, values)}, are not a PID of the same action, so "
             f"they were not written. The device holds {holds}. If they are right, type them in.",
-            "unfit-settings",
+            "cannot-roll-back",
         )
     extras = {name: x for name, x in values.items() if name in EXTRAS and x != held[name]}
     if problem := why_not(config, held, extras=extras):
@@ -198,7 +195,7 @@ def device_values(device: Storage, change: NewSettings, old: Values) -> Values:
         unrounded = margins(model, change.pid, config.scan_with(exact))
         if problem := objection(found, change.ms):
             only_rounded = "" if objection(unrounded, change.ms) else "once they are rounded, "
-            raise Unfit(f"{only_rounded}{problem}. {_WAYS_ON}")
+            raise Unfit(f"{only_rounded}{problem}. {_REMEDY}")
     return _in_order(config, old, values, change.model)
 
 

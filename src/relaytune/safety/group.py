@@ -196,7 +196,7 @@ class HeldGroup:
                 outcome.warnings.append(
                     f"Its slave {slave} is left at {state[0]} (found: {state[1]}), where this test "
                     f"may have put that setpoint. So {name} cannot move the plant, and may wind "
-                    "up in auto. See to the slave first."
+                    f"up in auto. Return {slave} to its original mode and setpoint first."
                 )
         return outcome
 

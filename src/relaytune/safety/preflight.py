@@ -49,13 +49,13 @@ def check_fit(config: Config, values: Values, *, testing: bool) -> None:
         if math.isnan(values.get(point, 0.0)):
             raise _not_ready(f"`{point}` of {name} is not a number, or is marked as bad. {_CHECK}")
     for reason in unmet(config, values, "always"):
-        raise _not_ready(f"{name} cannot be taken: {reason}.")
+        raise _not_ready(f"relaytune will not start on {name}: {reason}.")
     if values.get("mode") == OTHER:
         key = "`[modes]`" if config.modes.patterns else "`driver.points.mode`"
         raise _not_ready(
             f"{name} is in neither the manual nor the auto of {key}. It may be stopped or "
-            f"tuning, and is not ours to take. If it is in cascade, give that mode there as "
-            f"`cascade`. {_CHECK}"
+            f"tuning itself, so relaytune will not start. If it is in cascade, give that mode "
+            f"there as `cascade`. {_CHECK}"
         )
     if not config.stays_in_auto:
         _check_output(config, values["output"])
@@ -67,8 +67,8 @@ def check_fit(config: Config, values: Values, *, testing: bool) -> None:
         raise _not_ready(problem + way)
     if testing and not config.experiment.targets and _beyond(config, pv):
         raise _not_ready(
-            f"The PV is at {number(pv, config.pv.unit)}, outside `pv.limits`. Bring it inside, "
-            "widen them, or set `experiment.setpoint`."
+            f"The PV of {name} is at {number(pv, config.pv.unit)}, outside `pv.limits`. Bring it "
+            "inside, widen them, or set `experiment.setpoint`."
         )
 
 
@@ -82,7 +82,7 @@ async def check_conditions(device: Device, *, writing: bool) -> None:
     names = list(dict.fromkeys(name for each in config.conditions(*needed) for name in each.holds))
     values = await device.read(names) if names else {}
     for problem in unmet(config, values, "at-start"):
-        raise _not_ready(f"{config.loop.name} cannot be taken: {problem}.")
+        raise _not_ready(f"relaytune will not start on {config.loop.name}: {problem}.")
     for problem in unmet(config, values, "to-write") if writing else ():
         raise _not_ready(f"{config.loop.name} cannot take new settings: {problem}.")
 
@@ -93,7 +93,8 @@ def trip(config: Config, values: Values) -> str | None:
     if math.isnan(pv):
         return f"`pv` of {config.loop.name} is not a number, or is marked as bad. {_CHECK}"
     if not config.pv.plausible(pv):
-        return f"The PV reads {number(pv, config.pv.unit)}, outside `pv.range`. {_CHECK}"
+        reading = number(pv, config.pv.unit)
+        return f"The PV of {config.loop.name} reads {reading}, outside `pv.range`. {_CHECK}"
     try:
         Interlocks(config, patience=1).check_values(values)
     except Alarm as alarm:
@@ -109,8 +110,8 @@ def _check_output(config: Config, output: float) -> None:
         slack = claim.allowance if limit == end else 1e-6 * config.output.span
         if (output - limit) * outwards > slack:
             raise _not_ready(
-                f"The output is at {number(output, config.output.unit)}, outside `output.limits`, "
-                f"so it could not be put back. Move it inside them, or widen them. {_CHECK}"
+                f"The output of {config.loop.name} is at {number(output, signal.unit)}, outside "
+                f"`output.limits`, so it could not be put back. Move it, or widen them. {_CHECK}"
             )
 
 
@@ -124,11 +125,11 @@ def _check_running(config: Config, values: Values) -> None:
         )
     if on_a_limit(config, values["output"]):
         raise _not_ready(
-            f"The output is at {number(values['output'], config.output.unit)}, on or beyond "
-            "`output.limits`, so the controller cannot respond to the setpoint."
+            f"The output of {name} is at {number(values['output'], config.output.unit)}, on or "
+            "beyond `output.limits`, so the controller cannot respond to the setpoint."
         )
     if not config.pv.bounds[0] < setpoint < config.pv.bounds[1]:
-        raise _not_ready(f"The setpoint is at {number(setpoint, unit)}, not inside `pv.limits`.")
+        raise _not_ready(f"{name} has its setpoint at {number(setpoint, unit)}, past `pv.limits`.")
     off = abs(setpoint - values["pv"]) / (config.experiment.setpoint_amplitude or math.inf)
     if values["mode"] == CASCADE and off > _IN_FORCE:
         raise _not_ready(

@@ -422,7 +422,7 @@ class SiteResult(Result):
 
     @classmethod
     def of(cls, site: str, loops: Sequence[Result]) -> Self:
-        worst_first = sorted(loops, key=lambda loop: -EXIT_STATUS[loop.status])
+        worst_first = sorted(loops, key=lambda x: (-EXIT_STATUS[x.status], x.reason == "skipped"))
         failed = [loop for loop in worst_first if loop.status != "ok"]
         # A pair has one test, so its plant time counts once.
         times = {

@@ -21,9 +21,9 @@ from relaytune.validate.several import PairCase, StretchesCase
 from relaytune.validate.trial import SETTLED, TrialCase
 
 MANUAL_TEST, AUTO_TEST, TRIAL, LOG = Excitation
-ANY = Excitation.ANY
+ANY, _CLOSED = Excitation.ANY, AUTO_TEST | TRIAL | LOG
 SIGN_AGREEMENT, MAX_UNSEEN, _MAX_MISFIT = 0.95, 0.25, 0.2
-_QUIET = "{larger moves}, or when the plant is quiet."
+_QUIET = "{larger moves}, or while the plant is quiet."
 _SLOWER = "Try again with a lower gain, or with a lower `--ms`."
 _EXCITE = "Log three setpoint steps or more, or log steps of the output in manual."
 
@@ -122,7 +122,8 @@ CHECKS: tuple[Check[Any], ...] = (
     Check(
         "controller-action", ControllerCase, AUTO_TEST | TRIAL, lambda c: bool(c.wrong_action),
         never("The check before a write relies on `controller.action`."),
-        "The controller's action is not what `controller.action` says.", "Correct that key.",
+        "The controller's action is not what `controller.action` says.",
+        "Set that key to the action that was seen.",
         lambda c, _: c.wrong_action, During.END,
     ),
     Check(
@@ -181,13 +182,13 @@ CHECKS: tuple[Check[Any], ...] = (
         "Use the method `auto`, or log steps of three sizes in both directions.",
     ),
     Check(
-        "setpoint-too-small", ModelCase, ANY,
+        "setpoint-too-small", ModelCase, _CLOSED,
         lambda c: c.fit.instrumented and c.fit.instrumented.t_statistic,
         Limit("In auto, only the setpoint separates plant and controller.", low=CLEAR_SETPOINT),
         "The PV's response to the setpoint is lost among the disturbances.", _QUIET,
     ),
     Check(
-        "misses-setpoint-response", ModelCase, ANY,
+        "misses-setpoint-response", ModelCase, _CLOSED,
         lambda c: c.fit.instrumented and c.fit.instrumented.error,
         Limit("No disturbance can bias the response to the setpoint.", high=0.2),
         "The model does not predict the PV's response to the setpoint.", _QUIET,
@@ -222,9 +223,9 @@ CHECKS: tuple[Check[Any], ...] = (
     # The settings that the model allows.
     Check(
         "not-controllable", ModelCase, ANY, lambda c: bool(c.robustness.obstacle),
-        never("There are no settings to give."), "No settings can control the fitted model.",
-        "Try `--controller pid`, a higher `--max-output-noise`, or a faster scan.",
-        lambda c, _: f"The design fails because {c.robustness.obstacle}.",
+        never("There are no settings to give."), "The design failed on the fitted model.",
+        "A PID or a faster scan may help.",
+        lambda c, _: f"The cause: {c.robustness.obstacle.rstrip('.')}.",
     ),
     Check(
         "too-uncertain", ModelCase, ANY,
@@ -233,12 +234,20 @@ CHECKS: tuple[Check[Any], ...] = (
         "The model is too uncertain.", _QUIET, _cost_and_causes,
     ),
     Check(
-        "margins-uncertain", ModelCase, ANY,
+        "margins-uncertain", ModelCase, _CLOSED,
         lambda c: c.robustness.spread if c.fit.instrumented else None,
         Limit("In auto, so vague a model may describe the disturbances.", high=30),
         "The models that fit the data disagree widely about the loop's margins.", _QUIET,
     ),
     # The model against the controller that ran the loop.
+    Check(
+        "sampled-too-slowly", ModelCase, AUTO_TEST, lambda c: c.unseen_time,
+        Limit("Under four samples in Pu, unseen moves outweigh the dead time.", high=MAX_UNSEEN),
+        "The controller moved its output too often between the samples for so fast a plant.",
+        "Shorten `loop.sample_time`, or mend the link or the computer that cannot keep to it.",
+        lambda c, _: f"The samples came about {duration(c.fit.trace.usual_gap, 2)} apart.",
+        During.END,
+    ),
     Check(
         "controller-inverse", ModelCase, AUTO_TEST, lambda c: c.return_difference,
         Limit("A loop that rings has so small a |1 + L| only in a narrow band.", low=0.35),
@@ -252,19 +261,11 @@ CHECKS: tuple[Check[Any], ...] = (
         "Test or log a few steps in manual, and check whether the valve sticks.",
     ),
     Check(
-        "sampled-too-slowly", ModelCase, AUTO_TEST, lambda c: c.unseen_time,
-        Limit("Under four samples in Pu, unseen moves outweigh the dead time.", high=MAX_UNSEEN),
-        "The controller moved its output too often between the samples for so fast a plant.",
-        "Shorten `loop.sample_time`, or mend the link or the computer that cannot keep to it.",
-        lambda c, _: f"The samples came about {duration(c.fit.trace.usual_gap, 2)} apart.",
-        During.END,
-    ),
-    Check(
         "contradicts-settings", ModelCase, MANUAL_TEST, _unstable_under_calm_settings,
         never("The loop was seen at rest under these settings."),
         "The loop was steady in auto, but its settings are clearly unstable on the model.",
         "Check the form and the units in `[controller]` against the controller's manual. "
-        "{larger moves}. To skip this check, put the loop in manual first.", during=During.IGNORE,
+        "{larger moves}.", during=During.IGNORE,
     ),
     Check(
         "controller-ambiguous", SettingsCase, AUTO_TEST, lambda c: bool(c.harmful_key),
@@ -278,7 +279,7 @@ CHECKS: tuple[Check[Any], ...] = (
     Check(
         "wrong-pairing", PairCase, ANY, lambda c: c.highest_relative_gain,
         Limit("The other pairing's relative gain is 1 minus this one.", low=0.5),
-        "The pairing is wrong.", "Swap the outputs of the two loops.",
+        "The pairing is wrong.", "Have the control engineer review which valve each loop drives.",
         lambda c, _: c.other_pairing, During.END,
     ),
     Check(
@@ -316,7 +317,7 @@ CHECKS: tuple[Check[Any], ...] = (
         "trial-not-settled", TrialCase, TRIAL, lambda c: c.final_error - c.mean_allowance,
         Limit("A fraction of the step, beyond what noise explains.", high=SETTLED),
         "The PV did not reach the setpoint.",
-        "Check for a limit on the output. If there is none, try faster settings.",
+        "If the output was not at a limit, raise kc or shorten ti.",
         lambda c, _: f"{c.final_error:.0%} of the step remained.{c.if_it_is_slow}",
     ),
     Check(

@@ -48,7 +48,7 @@ def model_in_words(part: ModelPart, loop: LoopPart | None) -> str:
     for pole, interval in zip(model.poles.tolist(), intervals, strict=False):
         time = estimate(1 / abs(pole), interval, "s")
         if pole.imag > _REAL * abs(pole):
-            words.append(f"a pair at {time}, damping {number(damping(pole), digits=2)}")
+            words.append(f"oscillatory lag {time}, damping {number(damping(pole), digits=2)}")
         elif abs(pole.imag) <= _REAL * abs(pole):
             words.append(f"{'unstable lag' if pole.real > 0 else 'lag'} {time}")
     digits = 2 if part.gain_interval else 4  # a fitted zero is known no better than the lags
@@ -103,7 +103,7 @@ def _record(result: Result, loop: LoopPart) -> Lines:
         yield "Test", f"{method or 'closed loop'}, {duration(result.duration)} of plant time"
     if cycle := result.oscillation:
         size, period = number(cycle.amplitude, loop.pv_unit, 3), number(cycle.period, "s")
-        yield "Cycle", f"±{size}, period {period}, 4d/πa {number(cycle.gain)}"
+        yield "Cycle", f"±{size}, period {period}, relay estimate of Ku {number(cycle.gain)}"
 
 
 def _identified(result: Result, loop: LoopPart) -> Lines:
@@ -113,10 +113,8 @@ def _identified(result: Result, loop: LoopPart) -> Lines:
             error, noise = (number(x, loop.pv_unit, 3) for x in (model.rms_error, model.noise))
             yield "Fit", f"error {error} rms, noise {noise}"
         if model.horizon:
-            slower = (
-                "Slower effects, such as a recycle, are not in the model: `verify --hold` shows"
-            )
-            yield "Horizon", f"about {duration(model.horizon, digits=2)}. {slower} them"
+            slower = "Slower ones, such as a recycle, need `verify --hold`"
+            yield "Horizon", f"the test shows effects within {duration(model.horizon, 2)}. {slower}"
     if step := result.step:
         lag = "per s" if step.lag is None else f"lag {number(step.lag, 's')}"
         fitted, tangent = (number(x, "s") for x in (step.dead_time, step.tangent_dead_time))

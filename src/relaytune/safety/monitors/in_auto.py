@@ -17,7 +17,7 @@ OVERWRITTEN = (
     "device's program. Stop that for the test; or, for a slave, give `driver.points.mode` its "
     "value for `cascade`."
 )
-_SMALLER = "Lower `experiment.amplitude`, or test when the plant is quiet."
+_SMALLER = "If the loop oscillates by itself, lower its gain. If not, lower `experiment.amplitude`."
 _ON_THE_LIMIT = 0.002  # of the output's span: a register's rounding
 _IN_A_ROW = 3  # samples. Fewer may be the controller's response to a spike
 _SAMPLES_TO_SHOW = 5  # for a setpoint to come nearer to what was written
