@@ -139,7 +139,7 @@ def stopped_by_its_operator(command="tune"):
 
 # What each is there to catch, for `benchmarks.mutations`.
 GUARDS = {
-    "relaytune.safety.monitors.conditions.Conditions.check": stopped_by_its_operator,
+    "relaytune.safety.monitors.conditions.ConditionsHold.check": stopped_by_its_operator,
     "relaytune.safety.restore.requests": killed_with_a_request_set,
     "relaytune.safety.restore.only_in_manual": operator_goes_to_auto_in_a_change_of_gain,
     "relaytune.safety.sequences._BLIP": scanned_between_any_two_writes,

@@ -69,7 +69,7 @@ def test_a_first_loop_from_set_up_to_rollback(page):
         press(page, "Open the result")
         page.locator("#slider").fill("2")
         shown = page.locator("#slider-settings").inner_text()
-        carry_out(page, "Verify", "passed their trial, and were taken out again")
+        carry_out(page, "Verify", "The original settings are restored")
         served.assert_rolled_back()
         press(page, "Open the result")
         carry_out(page, "Apply", "written and read back")

@@ -123,15 +123,15 @@ def cycle(config: Config, seen: Watch) -> str:
 def _state(
     config: Config, device: str, values: Values, label: str = "output", *, parks: bool
 ) -> Lines:
-    pv, output = config.pv, config.output
+    pv, output, unit = config.pv, config.output, config.output.unit
     now = f"PV {number(values['pv'], pv.unit)}, {label} {number(values['output'], output.unit)}"
     now += f", setpoint {number(values['setpoint'], pv.unit)}" if "setpoint" in values else ""
     now += f", in {mode_name(values['mode'])}" if "mode" in values else ""
     limits = f"PV {_span(*pv.bounds, pv.unit)}, output {_span(*output.bounds, output.unit)}"
     limits += "".join(f", {lock.name} {_span(*lock.limits)}" for lock in config.interlock)
-    safe = "where it was found" if output.safe is None else number(output.safe, output.unit)
+    safe = "where it was found" if output.safe is None else f"at {number(output.safe, unit)}"
     trip = f"a lost PV{' or an interlock' if config.interlock else ''}"
-    outcome = f"leaves the loop in manual, with the output at {safe}"
+    outcome = f"leaves the loop in manual, with the output {safe}"
     if not parks:
         outcome = "stops the run and undoes its changes. The controller stays in charge"
     return [("Device", device), ("Now", now), ("Limits", limits), ("Trip", f"{trip} {outcome}")]

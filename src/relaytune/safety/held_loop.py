@@ -15,7 +15,7 @@ from relaytune.points import CLOSED, MANUAL, Values
 from relaytune.safety.device import Device
 from relaytune.safety.envelope import Envelope, Guard
 from relaytune.safety.monitors import computer, in_auto, limits, response, sensor, slave, trial
-from relaytune.safety.monitors.conditions import Conditions
+from relaytune.safety.monitors.conditions import ConditionsHold
 from relaytune.safety.monitors.takeover import Takeover
 from relaytune.safety.monitors.tick import Monitor, Tick
 from relaytune.safety.ownership import Ownership
@@ -97,7 +97,7 @@ class HeldLoop:
         self._trips: list[sensor.Interlocks | sensor.LostPv] = (
             [] if found_tripped else [sensor.Interlocks(config), sensor.LostPv(config)]
         )
-        self.conditions = Conditions(config)
+        self.conditions = ConditionsHold(config)
         self._limits = limits.PvLimits(config, snapshot["pv"])
         self._after: list[Monitor] = [
             self.takeover,

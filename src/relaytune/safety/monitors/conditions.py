@@ -9,7 +9,7 @@ from relaytune.safety.states import Alarm, Event
 _BAD_READINGS = 3  # in a row: one or two may be a glitch of the link
 
 
-class Conditions:
+class ConditionsHold:
     def __init__(self, config: Config) -> None:
         self._name, self._conditions = config.loop.name, config.conditions("always")
         self._unread = 0
