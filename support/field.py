@@ -10,8 +10,8 @@ from support import rig
 from support.simulated import merged
 
 SINGLE = (
-    *("dead band", "stiction", "slow valve", "curved valve", "split range"),
-    *("time proportioning", "slow sensor", "periodic upset", "wandering load"),
+    *("dead band", "stiction", "slow valve", "nonlinear valve", "split range"),
+    *("time proportioning", "slow sensor", "periodic disturbance", "unmeasured disturbance"),
 )
 EFFECTS = (*SINGLE, "mixed")
 
@@ -51,7 +51,7 @@ def _add(made, effect, pu, swing, uniform):
         driver |= {"dead_band": band, "slack": uniform(0, 1), "slip": slip}
     elif effect == "slow valve":
         driver["valve_rate"] = made.causes["slow-valve"] = 17 / (uniform(0.1, 0.3) * pu)
-    elif effect == "curved valve":
+    elif effect == "nonlinear valve":
         driver["rangeability"] = 50.0
     elif effect == "split range":
         output["split"], gain = driver["output0"] + uniform(-3, 3), uniform(0.25, 0.5)
@@ -62,7 +62,7 @@ def _add(made, effect, pu, swing, uniform):
         delay = driver["output0"] / 100 * pu / 10
     elif effect == "slow sensor":
         driver["sensor_hold"], delay = pu / 10, pu / 20
-    elif effect == "periodic upset":
+    elif effect == "periodic disturbance":
         period = made.causes["periodic-upset"] = uniform(0.2, 4) * pu
         driver["sine"] = {"amplitude": uniform(0.3, 0.6) * swing, "period": period}
     else:
