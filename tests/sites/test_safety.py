@@ -41,7 +41,7 @@ def test_without_write_the_master_is_tested_through_settings_that_do_not_stay():
         ("apply run/2-B", 2, "site's folder"),
         ("apply run --loop A", 0, ""),
         ("apply run --loop B", 0, ""),
-        ("apply run --loop A --ms 1.3", 2, "cannot change under it"),
+        ("apply run --loop A --ms 1.3", 2, "may not change"),
         ("rollback run --loop A", 2, "assumes"),
         ("rollback run/1-A", 2, "site's folder"),
     ):
