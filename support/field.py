@@ -52,7 +52,7 @@ def _add(made, effect, pu, swing, uniform):
     elif effect == "slow valve":
         driver["valve_rate"] = made.causes["slow-valve"] = 17 / (uniform(0.1, 0.3) * pu)
     elif effect == "nonlinear valve":
-        driver["rangeability"] = 50.0
+        driver["rangeability"], made.causes["nonlinear-gain"] = 50.0, 50**0.2
     elif effect == "split range":
         output["split"], gain = driver["output0"] + uniform(-3, 3), uniform(0.25, 0.5)
         driver["split"], made.causes["split-gain"] = {"at": output["split"], "gain": gain}, 1 / gain

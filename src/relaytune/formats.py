@@ -12,7 +12,8 @@ Json = dict[str, Any]
 # key that is missing means that the file is damaged.
 ADDED_KEYS = {
     "": "reason findings block blocks surge schedule pair assumes config tried tried_with "
-    "valve upset valve_faults regulation_error failed_trials",
+    "valve upset valve_faults pv_bend regulation_error failed_trials",
+    "uncertainty.": "variants",
     "ultimate.": "sampled",
     "model.": "gain lags gain_interval lag_intervals dead_time_interval horizon",
     "settings.": "setpoint_weight pv_filter recommended_setpoint_weight "

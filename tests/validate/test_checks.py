@@ -164,6 +164,7 @@ CASES = {
     "controller-differs": lambda: closed(real=Pid(0.45, 30.0)),
     "controller-slower": lambda: closed(Pid(0.3, 60.0), lag=20.0, old=True),
     "lost-in-noise": lambda: log(response(STEPS, noise=15), STEPS),
+    "plant-changed": lambda: log(response(STEPS) * 3 ** (TIME / 600), STEPS),
     "dead-time-too-long": lambda: log(response(ONE_STEP, Model.from_lags(1, [5], 500)), ONE_STEP),
     "unstable-too-fast": lambda: model(on_bound="growth"),
     "double-integrator": lambda: model(on_bound="lag"),
@@ -176,9 +177,11 @@ CASES = {
     "setpoint-too-small": lambda: model(AUTO_TEST, instrumented=Instrumented(6.0, 0.0)),
     "misses-setpoint-response": lambda: model(AUTO_TEST, instrumented=Instrumented(50.0, 0.25)),
     "step-too-small": lambda: model(one_move=True, randomly_disturbed=True, t_statistic=15.0),
+    "moves-too-small": lambda: model(LOG, randomly_disturbed=True, t_statistic=8.0),
     "inverse-or-disturbance": lambda: model(
         measures={"one_inverse_step": True}, randomly_disturbed=True
     ),
+    "turn-not-seen": lambda: model(model=Model((-900.0, 2.0), (8000.0, 240.0, 1.0), 10.0)),
     "poor-fit": lambda: model(rms_error=sound_fit().signal / 4),
     "sign-uncertain": lambda: model(measures={"sign_agreement": 0.9}),
     "not-controllable": lambda: model(model=Model((1.0,), (10.0, -1.0), 15.0)),  # θ > τ

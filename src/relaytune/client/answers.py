@@ -8,6 +8,7 @@ from relaytune.control.margins import margins
 from relaytune.control.model import Complexes
 from relaytune.control.pid import Pid
 from relaytune.control.response import Horizon
+from relaytune.experiments.long_hold import LONG, PROMPT
 from relaytune.experiments.record import FitAnswer
 from relaytune.tuning.averaging import self_regulation_is_known
 from relaytune.validate.check import During, Refusal
@@ -16,6 +17,11 @@ from relaytune.validate.model import ModelCase
 from relaytune.validate.validation import PairValidation, Validation, known_plant
 
 _LAST_MOVES = 8
+_FAR_FROM_LINEAR = 0.1  # of the response
+_STEEP = 3.0  # the highest gain over the lowest
+_PAST_THE_TURN = 2.0  # times the length of an inverse response
+_LONGEST_HOLD = 6.0  # times the longest so far, since such a model is a guess
+_AGAINST_THE_CONFIG = 5.0  # periods, where the config gives the other action
 _WITHOUT_A_MODEL = 1.5  # times what the controller alone would do, since the loop may oscillate
 _OF_THE_DEVIATION = 0.5  # that a surge tank is allowed. The rest is left for a real disturbance
 
@@ -30,12 +36,13 @@ def fit_answer(validation: Validation, previous: Validation | None) -> FitAnswer
         return FitAnswer(None)
     fit, during = case.fit, _during(validation.refusal)
     clear = fit.signal > fit.rms_error and not fit.on_bound
+    turned = (case.time_to_turn or 0.0) < case.longest_hold or not case.time_to_turn
     return FitAnswer(
         fit.model,
         case.spread,
         valid=during is During.IGNORE,
         final=during is During.END is _during(previous.refusal if previous else None),
-        sure_of_sign=clear and case.sign_agreement > SIGN_AGREEMENT,
+        sure_of_sign=clear and turned and case.sign_agreement > SIGN_AGREEMENT,
         plain=fit.plain,
         randomly_disturbed=fit.randomly_disturbed,
         faulty=fit.faulty,
@@ -43,6 +50,9 @@ def fit_answer(validation: Validation, previous: Validation | None) -> FitAnswer
         cost=case.robustness.cost,
         kc=case.robustness.kc,
         push=_output_per_setpoint(case),
+        steep=(fit.fault("nonlinear-gain") or 1.0) > _STEEP
+        or fit.local.nonlinear > _FAR_FROM_LINEAR,
+        hold=_hold(case) if fit.signal > fit.rms_error else 0.0,
         tank_swing=_tank_swing(case),
     )
 
@@ -63,6 +73,19 @@ def pair_answer(validation: PairValidation, previous: PairValidation | None) -> 
         cost=case.cost if during is During.IGNORE else math.inf,
         pair=case.pair,
     )
+
+
+def _hold(case: ModelCase) -> float:
+    """How long one level must be held if the gain's sign is in doubt. 0 if it is not."""
+    dt, holds = case.fit.trace.sample_time, [0.0]
+    scale = case.fit.model.sampled(dt).time_scale
+    if case.time_to_turn and case.time_to_turn >= case.longest_hold:
+        holds.append(min(_PAST_THE_TURN * case.time_to_turn, _LONGEST_HOLD * case.longest_hold))
+    if scale < PROMPT * dt:
+        holds.append(LONG * dt)
+    if case.contradicts_action:
+        holds.append(max(LONG * dt, _AGAINST_THE_CONFIG * scale))
+    return max(holds) if max(holds) > case.longest_hold else 0.0
 
 
 def _tank_swing(case: ModelCase) -> float:

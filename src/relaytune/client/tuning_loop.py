@@ -33,6 +33,7 @@ from relaytune.tuning.by_rule import backed_off
 from relaytune.tuning.design import Design, design
 from relaytune.tuning.pair import design_pair
 from relaytune.validate import notes
+from relaytune.validate.check import Refusal
 from relaytune.validate.checks import first_refusal
 from relaytune.validate.controller import ControllerCase, SettingsCase
 from relaytune.validate.findings import CONTROLLER_DIFFERS, NOISY_OUTPUT, finding
@@ -66,6 +67,7 @@ class TuningLoop(WatchedLoop):
         self._design: Design | None = None
         self._before_the_fit: tuple[float, Result] | None = None  # and the start of its samples
         self._refusal: RelaytuneError | None = None
+        self._failed_check: Refusal | None = None
         self._redesigns, self._responded, self.chance_of_change = 0, False, _CHANGED
 
     @property
@@ -125,7 +127,7 @@ class TuningLoop(WatchedLoop):
 
     def _settings(self, made: Design, cross: Model | None = None) -> NewSettings:
         model, ms, noise = made.plant.full_model(), made.requirements.keys.ms, made.plant.noise
-        elsewhere = tuple(row.model.plant for row in self.found.schedule or ())
+        elsewhere = (*(row.model.plant for row in self.found.schedule or ()), *made.plant.variants)
         pid, action = made.tuning.pid, model.action
         slower = made.scan if made.requirements.scan != self.config.scan else None
         return NewSettings(pid, action, model, ms, made.extras, elsewhere, cross, noise, slower)
@@ -205,6 +207,7 @@ class TuningLoop(WatchedLoop):
         self.found = build.with_validation(self.found, validation)
         self.fit_file = build.fit_file(validation.fit)
         self._responded = bool(validation.case and validation.case.signal_to_error > 1)
+        self._failed_check = validation.refusal
         if validation.refusal:
             spread = validation.case.spread if validation.case else math.inf
             larger = notes.larger_moves(self.config, reach, spread)
@@ -308,7 +311,7 @@ class TuningLoop(WatchedLoop):
         self.found = self.found.but(failed_trials=[self.failed] if self.failed else [])
         pending = self.pending if outcome.status == "unsafe" and not outcome.kept else None
         result = self.result(new, refusal, pending=pending).but(written=outcome.kept is not None)
-        return in_device_units(result, self.config)
+        return in_device_units(build.without_a_false_model(result, self._failed_check), self.config)
 
     def _note_slaves(self) -> None:
         if self.slaves and self.recording.rows and not self.found.assumes:

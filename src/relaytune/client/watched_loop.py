@@ -42,6 +42,7 @@ class WatchedLoop(TriedLoop):
             self._finding("wandering-load") or 0.0,
             float(np.ptp(self.tested.upset)) if cycles else 0.0,
             self._first_trial,
+            self.tested.pv_bend,
         )
         # The moves of other loops, and its own while it waited, were not recorded.
         since = back.time + after.time_scale if back.in_a_group else -math.inf

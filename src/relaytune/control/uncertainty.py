@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,6 +13,13 @@ QUANTILES = (0.05, 0.95)  # the ends of an interval
 _DRAWS = 200
 _ACROSS_A_PEAK = (-0.6, 0.0, 0.6)  # in half-widths: 30° of phase apart
 Interval = tuple[float, float]
+
+
+class Variant(NamedTuple):
+    """The plant in a part of the data where the model is off."""
+
+    model: Model
+    slack: float  # the factor by which Ms and Mt may exceed their bound there
 
 
 @dataclass(frozen=True)
@@ -51,6 +59,7 @@ def _damped(coefficients: Reals) -> tuple[float, ...]:
 @dataclass(frozen=True)
 class Uncertainty:
     candidates: tuple[CandidateModel, ...]
+    variants: tuple[Variant, ...] = ()
 
     @cached_property
     def steps(self) -> list[Reals]:

@@ -9,6 +9,7 @@ from itertools import pairwise
 
 from relaytune.control.model import Model
 from relaytune.experiments import stopping
+from relaytune.experiments.long_hold import hold
 from relaytune.experiments.probe import first_step, probe
 from relaytune.experiments.record import Experiment, FitAnswer, Measurement, Record
 from relaytune.experiments.relay_landing import land
@@ -22,7 +23,10 @@ from relaytune.experiments.switching import Relay
 _SHARES = (1.0, 0.55, 0.45, 1.0, 1.0, 0.35, 0.6, 1.0, 0.35, 0.6, 1.0, 1.0)
 # An unmeasured disturbance or an unstable plant would overpower the small moves.
 _STRONG_SHARES = (1.0, 1.0, 1.0, 0.65, 1.0, 1.0, 0.6, 0.6)
+# Large moves show only the mean slope of a sharp curve.
+_SMALL_SHARES = (0.4, 0.2, 0.15, 0.4, 0.25, 0.15)
 
+_WORTH_ANOTHER_HOLD = 2.0  # times the last one
 _FIRST_FIT = 3  # switches. They complete the first cycle that does not start from rest
 _LATEST_FIRST_FIT = 12  # lengths of the first move, for a relay that is slow to switch
 
@@ -43,16 +47,25 @@ def auto_test(record: Record, baseline: Baseline) -> Experiment[Measurement]:
     plan = record.plan
     shortest = stopping.MIN_SAMPLES * plan.sample_time
     stop = stopping.StopRule(first.start, _LATEST_FIRST_FIT * first.length, plan.timeout, shortest)
+    held, small_since = 0.0, math.inf
     while True:
         switched, switches = relay.update(), len(relay.switches) - 1
         if (answer := record.take_answer()) and stop.asked_at:
             relay.relearn(answer)
-            strong = answer.randomly_disturbed or (answer.model and answer.model.runaway)
-            relay.shares = _STRONG_SHARES if strong else _SHARES
+            if answer.steep and math.isinf(small_since):
+                small_since = switches
+            relay.shares = _shares(answer, small=switches >= small_since)
             if answer.randomly_disturbed:  # the apparent drift at rest will not continue
                 relay.reference.follows_until = min(relay.reference.follows_until, record.now)
             period = _period(record, answer, relay.switches)
-            if stop.ends(stopping.in_manual(answer), answer, period, switches):
+            if answer.hold > _WORTH_ANOTHER_HOLD * held and stop.has_time(record, answer.hold):
+                yield from hold(record, relay, held := answer.hold)
+                stop.ask(record, since)
+                continue
+            policy = stopping.in_manual(answer)
+            if switches >= small_since:
+                policy = replace(policy, min_moves=int(small_since) + len(_SMALL_SHARES) + 1)
+            if stop.ends(policy, answer, period, switches):
                 cycle = relay.oscillation()
                 yield from land(record, relay)
                 yield from swing_slowly(record, baseline, answer, period)
@@ -65,6 +78,13 @@ def auto_test(record: Record, baseline: Baseline) -> Experiment[Measurement]:
         if stop.is_due(record) or (early and not record.waiting):
             stop.ask(record, since)
         yield from record.sample()
+
+
+def _shares(answer: FitAnswer, small: bool) -> tuple[float, ...]:
+    runaway = answer.model and answer.model.runaway
+    if small and not runaway:
+        return _SMALL_SHARES
+    return _STRONG_SHARES if answer.randomly_disturbed or runaway else _SHARES
 
 
 def _period(record: Record, answer: FitAnswer, switches: list[float]) -> float:

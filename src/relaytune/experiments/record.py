@@ -102,6 +102,8 @@ class FitAnswer:
     final: bool = False  # the model is refused, and more data would not change that
     curve: float = 0.0  # of a rough fit: the growth of the gain's logarithm per output unit
     unsafe: bool = False  # of a trial: the loop must not stay closed on these settings
+    steep: bool = False  # the plant is so nonlinear that large moves hide its working point
+    hold: float = 0.0  # seconds: one level must be held so long to settle the sign
     tank_swing: float = 0.0  # the swing allowed to measure a surge tank's self-regulation
     pair: Pair | None = None  # of two loops that are tested together
 

@@ -3,6 +3,8 @@
 At a switch the PV moves fastest. With two long lags, it would go on for many times its swing.
 """
 
+import math
+
 import numpy as np
 
 from relaytune.experiments.record import Experiment, Record
@@ -11,6 +13,7 @@ from relaytune.experiments.switching import Relay
 _WORTH_LANDING = 0.1  # of the margin to the PV's limit: a smaller swing has room to coast
 _WINDOW = 0.4  # of a half-cycle, over which the PV's rate is measured
 _FEWEST_SAMPLES = 5
+_OF_THE_TIMEOUT = 0.95  # the test ends by then, so that its result is not lost
 
 
 def land(record: Record, relay: Relay) -> Experiment[None]:
@@ -21,7 +24,8 @@ def land(record: Record, relay: Relay) -> Experiment[None]:
     if np.ptp(record.pvs[start:]) / 2 < _WORTH_LANDING * record.pv_margin(relay.baseline.level):
         return
     count = max(_FEWEST_SAMPLES, round(_WINDOW * period / 2 / record.plan.sample_time))
-    end, coasting = record.now + period, False
+    end = min(record.now + period, _OF_THE_TIMEOUT * (record.plan.timeout or math.inf))
+    coasting = False
     while record.now < end:
         turned = _rate(record, count) * relay.direction >= 0
         if coasting and turned:

@@ -8,13 +8,15 @@ from relaytune.experiments.relay_reference import Reference
 _FIRST_WAIT = 3.0
 _FURTHER_WAIT = 1.5
 _LONGEST_WAIT = 8.0  # even for a PV that is still on its way
+_OF_THE_TIMEOUT = 0.1  # a longer first wait would leave too few moves to fit
 _TREND_DIVISOR = 3  # the PV's trend is taken over the last third of the half-cycle
 
 
 class OverrunWatch:
     """Times are in seconds, and `elapsed` counts from the last switch."""
 
-    def __init__(self, first_move_length: float) -> None:
+    def __init__(self, first_move_length: float, timeout: float) -> None:
+        self._longest_wait = _OF_THE_TIMEOUT * timeout
         self.longest = first_move_length  # of the half-cycles that ended by themselves
         self.count = 0  # of those that had to be cut short
         self._allowed = _FIRST_WAIT * self.longest
@@ -37,7 +39,8 @@ class OverrunWatch:
     def end_half_cycle(self, elapsed: float) -> None:
         if not self._cut_short:
             self.longest = max(self.longest, elapsed)
-        self._allowed, self._cut_short = _FIRST_WAIT * self.longest, False
+        affordable = max(self._longest_wait, _FURTHER_WAIT * elapsed)
+        self._allowed, self._cut_short = min(_FIRST_WAIT * self.longest, affordable), False
 
 
 def pv_trend(record: Record, reference: Reference, since: float, deviation: float) -> float:

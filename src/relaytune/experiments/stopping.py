@@ -14,6 +14,7 @@ from relaytune.experiments.record import FitAnswer, FitQuestion, Record
 
 MIN_SAMPLES = 80  # a shorter record may show only the start of an inverse response
 _PERIODS_PER_SPREAD = 3.5  # a longer test accepts a larger spread, in this proportion
+_OF_THE_TIMEOUT = 0.85  # the last fit starts by then, so that the run has a result
 _MIN_GROWTH = 1.1  # of the test's length, from one fit to the next
 
 
@@ -37,7 +38,6 @@ class Policy:
     enough_periods: float = math.inf  # from this length on, any valid model ends the test
     patience: float = 1.0  # a factor on `_PERIODS_PER_SPREAD`
     max_cost: Callable[[float], float] = lambda periods: math.inf
-    of_the_timeout: float = 0.85  # the last fit starts by then, so that the run has a result
     final_at_once: bool = True  # a refusal that more data cannot lift ends even a short test
 
 
@@ -56,7 +56,6 @@ def in_manual(answer: FitAnswer) -> Policy:
         overrun=1.03,
         enough_periods=5.5 if answer.plain else 19.0,
         patience=1.5 if answer.randomly_disturbed else 1.0,  # it hides more than the spread shows
-        of_the_timeout=math.inf,
     )
 
 
@@ -96,8 +95,12 @@ class StopRule:
     def __init__(
         self, start: float, first_fit: float, timeout: float | None, shortest: float = 0.0
     ) -> None:
-        self.start, self.next_fit, self.asked_at, self.fits = start, first_fit, 0.0, 0
-        self._timeout, self._shortest = timeout or math.inf, shortest
+        self._last_fit, self._shortest = _OF_THE_TIMEOUT * (timeout or math.inf) - start, shortest
+        self.start, self.asked_at, self.fits = start, 0.0, 0
+        self.next_fit = min(first_fit, max(self._last_fit, shortest))
+
+    def has_time(self, record: Record, seconds: float) -> bool:
+        return record.now - self.start + seconds < self._last_fit
 
     def is_due(self, record: Record) -> bool:
         return record.now - self.start >= self.next_fit and not record.waiting
@@ -109,7 +112,7 @@ class StopRule:
     def ends(self, policy: Policy, answer: FitAnswer, period: float, moves: int) -> bool:
         """True if the test ends with this fit. If not, `next_fit` is when the next one is due."""
         self.fits += 1
-        length, last_fit = self.asked_at, policy.of_the_timeout * self._timeout - self.start
+        length, last_fit = self.asked_at, self._last_fit
         least = policy.min_periods * period * policy.overrun
         due = max(policy.growth(answer) * length, min(least, policy.max_growth * length))
         if answer.valid:

@@ -49,7 +49,7 @@ class Relay:
         self.brake = Brake(self._margin if brakes else math.inf, hysteresis)
         self._confirmed = self._contradicted = False  # the sign, by a fit; and by the last one
         self._time_to_turn = min(first.length, _TO_TURN * first.onset)
-        self.overruns = OverrunWatch(first.length)
+        self.overruns = OverrunWatch(first.length, record.plan.timeout or math.inf)
         self.switches = [first.start]  # their times; the first move counts as one
 
     @property

@@ -8,7 +8,7 @@ from relaytune.identify import closed_loop, starts
 from relaytune.identify.load_step import seek_load, seek_load_on_unstable, try_load
 from relaytune.identify.parameters import Guess
 from relaytune.identify.prediction_error import Candidate
-from relaytune.identify.search import Search
+from relaytune.identify.search import WHITE, Search
 from relaytune.identify.stiction import stickiest
 from relaytune.identify.structures import (
     FIRST_ORDER,
@@ -18,14 +18,19 @@ from relaytune.identify.structures import (
     SECOND_ORDER,
     STARTING_STATES,
     TWO_MASS,
+    TWO_PATHS,
     UNSTABLE,
     Effects,
 )
 from relaytune.identify.valve import MAX_VALVE_MOVES
+from relaytune.identify.varying_gain import try_bends, try_trend
 
-_FAULTS = ("load", "earlier_output", "sine", "random", "dead_band", "slow_valve", "curve", "split")
+_FAULTS = (
+    *("load", "earlier_output", "sine", "random"),
+    *("dead_band", "slow_valve", "curve", "split", "bend", "trend"),
+)
+_AT_ONCE = 2  # samples of dead time
 _ROUNDS = 3  # two faults at once, and a last look
-_WHITE = 1.25  # samples. A residual with a shorter correlation time is white noise
 _NEAR = 15.0  # a candidate this close to the best score may win with another structure
 _SLOW_POLE = 1.0  # per length of the record. A slower pole could be an unstable one
 _LOST_GROWTH = 3.0  # per length of the record: twentyfold, which no integrator imitates
@@ -56,7 +61,7 @@ def search_faults(search: Search) -> None:
     quiet = search.note_if_quiet()
     for _ in range(_ROUNDS):
         before = search.best
-        clean = search.memory(before) <= _WHITE and not before.has.random
+        clean = search.memory(before) <= WHITE and not before.has.random
         hinted = False
         for base in _bases(search, clean):
             if base not in extended:
@@ -70,7 +75,7 @@ def search_faults(search: Search) -> None:
                     _try_in_place_of_random(search, base)
                 hinted |= not (base.has.load or base.has.random) and try_load(search, base)
         best = search.best
-        settled = best.has.random or (search.memory(best) <= _WHITE and not best.has.load)
+        settled = best.has.random or (search.memory(best) <= WHITE and not best.has.load)
         if hinted and not (sought or settled):
             seek_load(search, best.has.earlier_output)
             sought = True
@@ -81,6 +86,10 @@ def search_faults(search: Search) -> None:
             adopted.add(search.best.has)
         elif search.best.structure == before.structure:
             break
+    if search.best.has.faults or search.memory(search.best) > WHITE:
+        _pursue_a_bend(search)
+        try_trend(search)
+        _try_a_slow_path(search)
     if growth := _lost_at(search):
         seek_load_on_unstable(search, growth)
     if search.trace.setpoint:
@@ -89,6 +98,30 @@ def search_faults(search: Search) -> None:
     _try_without_each_fault(search)
     if search.trace.setpoint:
         closed_loop.try_slower_plant(search)
+
+
+def _pursue_a_bend(search: Search) -> None:
+    """The structure, the faults and the disturbances were all chosen without it, so start again."""
+    if bent := try_bends(search):
+        search.adopt(bent)
+        bent = next(iter(search.best_fits(bent.has, 1)), bent)
+        if search.memory(bent) > WHITE:
+            _try_valve(search, bent, clean=True)
+            _try_sine(search, bent)
+            try_random_disturbance(search, bent, clean=True)
+    if search.best.has.bend:
+        search.adopt(search.best)
+
+
+def _try_a_slow_path(search: Search) -> None:
+    """Beside a reading that jumps with the output, the real response passes for a disturbance."""
+    best, trace = search.best, search.trace
+    prompt = best.guess["dead_time"] < _AT_ONCE * trace.interval
+    if prompt and not trace.setpoint and not (best.has.valve or best.model.runaway):
+        guesses = starts.beside_a_slow_path(best.guess, trace)
+        found = search.attempt(TWO_PATHS, Effects(), guesses)
+        if search.memory(found) > WHITE:
+            search.attempt(TWO_PATHS, Effects(initial_state=True), [found.guess])
 
 
 def _bases(search: Search, clean: bool) -> list[Candidate]:
@@ -142,7 +175,7 @@ def _try_rare_plants(search: Search, base: Candidate, clean: bool) -> None:
 def _lost_at(search: Search) -> float | None:
     """Return the growth rate of a PV that diverged in manual, unless the best fit explains it."""
     best, trace = search.best, search.trace
-    if trace.setpoint or (best.model.runaway and search.memory(best) <= _WHITE):
+    if trace.setpoint or (best.model.runaway and search.memory(best) <= WHITE):
         return None
     found = search.found.get((UNSTABLE, Effects()))
     if not found or found.guess["growth"] * trace.span < _LOST_GROWTH:
@@ -175,7 +208,7 @@ def _try_valve(search: Search, base: Candidate, clean: bool) -> None:
             attempt(best.has, [best.guess])
     if not (had.slow_valve or busy):
         attempt(replace(plain, slow_valve=True), _strokes(base))
-    if not (had.split or had.curve or (busy and clean)):
+    if not (had.split or had.curve or had.bend or (busy and clean)):
         # Also keep the initial state. Without it, a curve on a settling PV fits as a long lag.
         for start in dict.fromkeys((plain, had)):
             attempt(replace(start, curve=True), [{"curve": curve} for curve in _CURVES])

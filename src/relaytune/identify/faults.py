@@ -9,10 +9,12 @@ from relaytune.identify.search import Search
 # Twice the log of the odds against every candidate that lacks the fault (Schwarz's criterion).
 _EVIDENCE = 5.0
 _OF_THE_PLANT = ("unstable-plant", "resonance")
+_SEEN_ANYWAY = (*_OF_THE_PLANT, "nonlinear-gain", "periodic-upset", "ripple")
 # Smaller faults do not matter for control, and may be a misfit.
 _MIN_BAND = 0.04  # of the output's travel
 _MIN_STROKE = 2  # samples
 _MIN_RATIO = 1.3  # between the two sides of a split
+_MIN_CURVE = 1.3  # the highest gain over the lowest
 _MIN_LOAD = 0.02  # of the output's travel, as a standard deviation
 _MIN_MEMORY = 0.1  # of the plant's time scale. A faster disturbance counts as noise
 _MAX_RIPPLE = 0.15  # of that time scale. No loop can reject so fast a cycle
@@ -28,12 +30,17 @@ class Fault(NamedTuple):
     evidence: float
 
 
-def faults(search: Search, final: Candidate) -> list[Fault]:
-    """`final` is the search's best candidate, possibly refitted on more rows."""
+def faults(search: Search, final: Candidate, explained: bool) -> list[Fault]:
+    """`final` is the search's best candidate, possibly refitted on more rows.
+
+    If it has not `explained` the record, its odds against the other candidates name no cause.
+    """
     scores, best, found = search.scores(), search.best, []
     sizes = _sizes(final)
     if final.on_bound in final.structure.parameters:  # the rest may only make up for that misfit
         sizes = {code: size for code, size in sizes.items() if code in _OF_THE_PLANT}
+    if not explained or abs(math.log(final.gain_growth)) >= math.log(_MIN_CURVE):
+        sizes = {code: size for code, size in sizes.items() if code in _SEEN_ANYWAY}
     for code, size in sizes.items():
         ranked = (c for c in search.ranked() if code not in _sizes(c))
         other = next(ranked, None)
@@ -56,6 +63,8 @@ def _sizes(candidate: Candidate) -> dict[str, float]:
     sized = "ratio" in problem.names and candidate.on_bound != "ratio"
     if sized and abs(math.log(guess["ratio"])) >= math.log(_MIN_RATIO):
         sizes["split-gain"] = guess["ratio"]
+    if (ratio := float(candidate.slopes.max() / candidate.slopes.min())) >= _MIN_CURVE:
+        sizes["nonlinear-gain"] = ratio
     seen = has.sine and guess["frequency"] * trace.span >= _MIN_CYCLES
     if seen and candidate.sine >= _MIN_SINE * candidate.caused.std():
         period = 1 / guess["frequency"]

@@ -13,6 +13,7 @@ from relaytune.identify.fault_search import search_faults, try_random_disturbanc
 from relaytune.identify.faults import Fault, faults
 from relaytune.identify.identification import Identification, summarise
 from relaytune.identify.load_step import seek_load, try_load
+from relaytune.identify.local_models import LocalModels, local_models
 from relaytune.identify.prediction_error import Candidate, Problem
 from relaytune.identify.search import Search
 from relaytune.identify.second_sensor import with_second_sensor
@@ -81,8 +82,9 @@ def identify(trace: Trace, model_set: str = "auto") -> Identification:
     best = search.best
     if not best.mix[0] or not np.isfinite(best.model.gain):
         raise Aborted(NO_RESPONSE, "no-response")
-    found += faults(searches[-1], best)
-    return summarise(given, model_set, search, measured, spike_count, tuple(found), timing)
+    local = local_models(searches[-1]) if model_set == "auto" else LocalModels()
+    found += faults(searches[-1], best, explained=not local.unexplained)
+    return summarise(given, model_set, search, measured, spike_count, tuple(found), timing, local)
 
 
 def _resolution(search: Search) -> float:

@@ -10,13 +10,16 @@ import numpy as np
 
 from relaytune.control.model import Model, Reals
 from relaytune.control.uncertainty import PERTURBATION, CandidateModel, Uncertainty
+from relaytune.identify.bend import Bend
 from relaytune.identify.faults import Fault
 from relaytune.identify.instrumental import Instrumented, instrumented
+from relaytune.identify.local_models import LocalModels
 from relaytune.identify.prediction_error import Candidate
 from relaytune.identify.search import Search
-from relaytune.identify.structures import TWO_MASS
+from relaytune.identify.structures import TWO_MASS, TWO_PATHS
 from relaytune.identify.trace import Trace, resolution
 from relaytune.identify.valve import Valve
+from relaytune.identify.variants import gain_change, variants
 
 # This is below the penalty that selects the model, so richer candidates add to the uncertainty.
 CANDIDATE_PENALTY = 3.0
@@ -26,7 +29,7 @@ _GAIN_ERROR_WITH_FAULT = 0.012  # σ, as a share of the gain
 _SUSPICION = 4.5  # twice the log of the odds: a healthy valve reaches this in one test of eight
 _CERTAIN = 25.0  # twice the log of the odds
 _KEPT_ALIVE = 0.03  # the least weight of a cautious candidate, so that the design respects it
-_RARE_FAULTS = ("slow_valve", "curve", "split")
+_RARE_FAULTS = ("slow_valve", "curve", "split", "bend", "trend")
 _CANDIDATES_KEPT = 3
 _MIN_CANDIDATE_WEIGHT = 0.03  # of the best one's. Less hardly moves a 90 % interval
 
@@ -52,7 +55,7 @@ class Identification:
     prediction_error: float  # rms, one sample ahead: it compares two fits of the same samples
     noise: float
     signal: float  # the standard deviation of the PV's response to the output
-    unforced: float  # that of the PV's other movement, apart from noise and a steady ramp
+    unforced: float  # that of the PV's other movement, apart from noise, a ramp and its settling
     spikes: int
     load: tuple[float, float] | None  # when it reached the PV, and its size in output units
     earlier_output: float | None
@@ -69,6 +72,8 @@ class Identification:
     randomly_disturbed: bool  # the noise is not white
     plain: bool  # a stable linear plant at rest, in white noise, explains the record
     candidates: tuple[Candidate, ...]  # the best few, best first
+    local: LocalModels  # how the plant differs from the model on each stretch of the record
+    gain_change: float | None  # the later gain over the earlier one, if it clearly changed
 
     def fault(self, code: str) -> float | None:
         return next((fault.size for fault in self.faults if fault.code == code), None)
@@ -85,6 +90,13 @@ class Identification:
         return None if self.valve is None else best.problem.valve(best.guess)
 
     @property
+    def pv_bend(self) -> Bend | None:
+        """A curve after the dynamics, about the PV at which the model holds."""
+        best = self.candidates[0]
+        found = best.problem.pv_bend(best.guess)
+        return found[0] if found else None
+
+    @property
     def misfit(self) -> float:
         """The error that noise does not explain, over the signal."""
         return math.sqrt(max(self.rms_error**2 - self.noise**2, 0.0)) / (self.signal or 1e-300)
@@ -98,6 +110,7 @@ def summarise(
     spikes: int,
     faults: tuple[Fault, ...],
     timing: float,
+    local: LocalModels,
 ) -> Identification:
     """`search` may hold block means of `whole`. `timing` is the σ of the time stamps."""
     best = search.best
@@ -112,7 +125,8 @@ def summarise(
     # The prediction errors hold only this share of a damped sensor's noise.
     undamped = math.sqrt(1 - best.noise.damped**2) if best.noise else 1.0
     centred = time - time.mean()
-    ramp = centred * (centred @ disturbance) / (centred @ centred)
+    unforced = fitted - on_every_row(best.caused + best.free_response)
+    ramp = centred * (centred @ unforced) / (centred @ centred)
     when, level = problem.moves(best.guess)
     valve = whole.initial_output + np.append(0.0, level)[np.searchsorted(when, time, "right")]
     return Identification(
@@ -120,14 +134,14 @@ def summarise(
         model_set=model_set,
         model=best.model,
         structure=best.structure.name,
-        uncertainty=_uncertainty(search, timing),
+        uncertainty=replace(_uncertainty(search, timing), variants=variants(search, local)),
         time=time,
         fitted=fitted,
         rms_error=math.sqrt(float(np.mean((pv - fitted) ** 2))),
         prediction_error=math.sqrt(search.error(best) / search.count),
         noise=_noise(best, whole, pv - (caused if best.sensor_noise else fitted)) / undamped,
         signal=float(caused.std()),
-        unforced=float((disturbance - ramp).std()),
+        unforced=float((unforced - ramp).std()),
         spikes=spikes,
         load=(best.guess["load_time"], best.load) if has.load else None,
         earlier_output=whole.initial_output - best.earlier_step if has.earlier_output else None,
@@ -144,6 +158,8 @@ def summarise(
         randomly_disturbed=bool(has.random),
         plain=has.plain and not (timing or best.model.runaway or _suspects_the_valve(search)),
         candidates=tuple(search.ranked()[:_CANDIDATES_KEPT]),
+        local=local,
+        gain_change=gain_change(search, local),
     )
 
 
@@ -166,8 +182,8 @@ def _uncertainty(search: Search, timing: float) -> Uncertainty:
     # In closed loop, a random disturbance has a spectral peak, which some sine always fits.
     rare = _RARE_FAULTS + ("sine",) * bool(search.trace.setpoint)
     for c in scores:
-        springs = c.structure == TWO_MASS != search.best.structure
-        if springs or any(getattr(c.has, fault) and not getattr(had, fault) for fault in rare):
+        unusual = c.structure in (TWO_MASS, TWO_PATHS) and c.structure != search.best.structure
+        if unusual or any(getattr(c.has, fault) and not getattr(had, fault) for fault in rare):
             scores[c] = max(scores[c], strict[c] + gap)
     if not (search.trace.shows_the_valve or had.dead_band):  # the data then fit any dead band
         scores = {c: score for c, score in scores.items() if not c.has.dead_band}
@@ -199,6 +215,9 @@ def _cautions(search: Search) -> Iterator[Callable[[Candidate], bool]]:
     had, closed = search.best.has, search.trace.setpoint
     if had.slow_valve:  # a false rate limit shortens the fitted dead time
         yield lambda other: not other.has.slow_valve
+    if had.random and not closed:  # what is called a disturbance may be the output's own doing
+        sign = search.best.model.sign
+        yield lambda other: other.structure == TWO_PATHS and other.model.sign != sign
     if closed and had.dead_band:  # so does a false dead band, if the output always moves
         yield lambda other: not other.has.dead_band
     if closed and had.random:  # a disturbance model can hide a slow lag

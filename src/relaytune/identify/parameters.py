@@ -20,6 +20,8 @@ _MAX_BANDWIDTH = 100.0  # rad per sample, for a disturbance that swamps the whit
 _MIN_MEMORY, _MAX_MEMORY = 0.5, 3.0  # of a disturbance, in samples and in record lengths
 _MAX_BAND = 0.8  # of the output's travel
 _MAX_BEND = 2.5  # the log of the ratio of two gains within the output's travel
+_CENTRES, _WIDTHS = (-1.0, 2.0), (0.02, 2.0)  # of a bend, in the range that the data cover
+_MAX_POWER = 3.0
 _MAX_RATIO = 30.0  # between the two sides of a split
 _NEAR_BOUND = 0.02  # of the value: the error is flat by a bound, so the solver may stop just short
 
@@ -88,4 +90,8 @@ def axes(start: float, span: float, dt: float) -> dict[str, Axis]:
         "curve": bounded("linear", 1.0, -_MAX_BEND, _MAX_BEND),
         "ratio": bounded("log", 1.0, 1 / _MAX_RATIO, _MAX_RATIO),
         "split": Axis("linear", 1 / _TRAVEL_UNITS),
+        "trend": Axis("linear", 1.0, -_MAX_BEND, _MAX_BEND),
+        "centre": Axis("linear", 1 / _TRAVEL_UNITS, *_CENTRES),
+        "width": Axis("log", 1.0, *_WIDTHS),
+        "power": Axis("folded", 1 / 2, high=_MAX_POWER),
     }

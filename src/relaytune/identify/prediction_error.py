@@ -15,6 +15,7 @@ from scipy.optimize import leastsq
 
 from relaytune.control.model import Model, Reals
 from relaytune.control.uncertainty import PERTURBATION
+from relaytune.identify.bend import Bend
 from relaytune.identify.disturbance_model import DisturbanceModel
 from relaytune.identify.parameters import Guess, axes
 from relaytune.identify.simulate import (
@@ -25,8 +26,8 @@ from relaytune.identify.simulate import (
     separated,
     unit_steps,
 )
-from relaytune.identify.structures import RINGS, Effects, Structure
-from relaytune.identify.trace import Moves, Trace
+from relaytune.identify.structures import RINGS, TWO_MASS, TWO_PATHS, Effects, Structure
+from relaytune.identify.trace import Excitation, Moves, Trace
 from relaytune.identify.valve import Valve
 
 _ORIGIN = 30.0  # MINPACK sizes its steps by |x|, so x is kept away from 0
@@ -51,13 +52,13 @@ _RANDOM = -0.75  # it is common, and the data hardly determine its time constant
 _SLOW_VALVE = 0.7  # a false one shortens the dead time, which is dangerous
 _DEAD_BAND = -0.5  # most valves have one, and its slack touches only the first move
 _SPLIT = 1.0  # one that the user did not mention is rare
+_TREND = 1.5  # it is rare, and in a staircase of steps it looks like a curve
 _SLIP = 0.5  # a choice among a few
-_SHOWS_BY = 0.7  # of the wait before a log's first move
+_SHOWS = 16.0  # variances: four standard errors
 _SENSOR_NOISE = 0.25  # of the plant's time scale
 _FASTEST_RING = 3  # samples: a faster one is an alias
 _SPLIT_MARGIN = 0.2  # of the output's travel, which must lie on each side of an unknown split
 _SLOWEST_ZERO = 3  # lengths of the record: with a slower zero, the gain hardly shows in it
-_ROAMS = 1.28  # σ of the output, which exceeds this for a tenth of the time
 
 # For the uncertainty.
 _PRIOR_WIDTH = 2  # σ of x: a weak prior, which bounds what the data say nothing about
@@ -87,12 +88,38 @@ def root_of_inverse(information: Reals) -> Reals:
     return np.asarray(vectors / np.sqrt(np.maximum(values, _MIN_EIGENVALUE)) / size[:, None])
 
 
+def _least_squares(columns: Reals) -> Reals | None:
+    """The weights with which the other rows best give the last one."""
+    gram = columns[:-1] @ columns.T
+    gram.flat[:: len(columns) + 1] = gram.diagonal() * (1 + _RIDGE) + 1e-200
+    _, mix, failed = lapack.dposv(gram[:, :-1], gram[:, -1])
+    return None if failed or not math.isfinite(mix.sum()) else np.asarray(mix)
+
+
+def _linearised(rows: Reals, pv: Reals, bend: Bend) -> Reals:
+    """The regressors and the PV, for one Gauss–Newton step through a curve after the dynamics.
+
+    The step starts from a fit of the straightened PV. Its errors are in the PV's own units, so
+    they compare with those of a model that has no curve.
+    """
+    straight = bend.undone(pv)
+    mix = _least_squares(np.vstack([rows, straight]) * bend.slope(straight))
+    inner = np.zeros(len(pv)) if mix is None else mix @ rows
+    slope = bend.slope(inner)
+    return np.vstack([rows * slope, pv - bend.of(inner) + slope * inner])
+
+
 class Problem:
-    def __init__(self, trace: Trace, structure: Structure, disturbances: Effects) -> None:
+    def __init__(
+        self, trace: Trace, structure: Structure, disturbances: Effects, known: Guess | None = None
+    ) -> None:
+        """The `known` parameters are not searched."""
         self.trace, self.structure, self.disturbances = trace, structure, disturbances
+        self._known = known or {}
         self.time, self.pv = trace.samples
         self.names = structure.parameters + disturbances.parameters
         self.names += ("ratio",) * trace.crosses_split
+        self.names = tuple(name for name in self.names if name not in self._known)
         of_the_valve = disturbances.valve_parameters + ("ratio",) * trace.crosses_split
         # The solver changes one parameter at a time, which leaves most parts as they were.
         self.moves = _Remembered(self._moves, of_the_valve, 1)
@@ -102,6 +129,7 @@ class Problem:
         every = axes(float(self.time[0]), trace.span, trace.sample_time)
         self.axes = {name: every[name] for name in self.names}
         self._elapsed = self.time - trace.time[0]
+        self.share_of_record = self._elapsed / trace.span
         self._fixed = [np.ones(len(self.time)), self._elapsed][: 1 + disturbances.drift]
         self._fixed.append(self.pv - self.pv.mean())
         self._noise = lru_cache(maxsize=4)(partial(DisturbanceModel, len(self.time)))
@@ -111,7 +139,7 @@ class Problem:
         return np.array([_ORIGIN + axis.encode(guess[name]) for name, axis in self.axes.items()])
 
     def decode(self, x: Reals) -> Guess:
-        return {
+        return self._known | {
             name: axis.decode(coded - _ORIGIN)
             for (name, axis), coded in zip(self.axes.items(), x.tolist(), strict=True)
         }
@@ -119,6 +147,10 @@ class Problem:
     def valve(self, guess: Guess) -> Valve:
         trace, has, travel = self.trace, self.disturbances, self.trace.travel
         split = trace.initial_output + guess["split"] * travel if has.split else trace.split
+        bend = None
+        if has.bend == "output":
+            lowest = trace.initial_output + float(trace.moves[1].min(initial=0.0))
+            bend = Bend(lowest + guess["centre"] * travel, guess["width"] * travel, guess["power"])
         return Valve(
             guess["band"] * travel if has.dead_band else None,
             guess.get("slack", 0.5),
@@ -127,15 +159,42 @@ class Problem:
             guess["curve"] / travel if has.curve else None,
             split if "ratio" in self.axes else None,
             guess.get("ratio", _FIRST_RATIO),
+            bend,
         )
+
+    def _working_output(self, valve: Valve) -> float:
+        """Where the model holds, from the initial output. A log's is where the gain is highest."""
+        trace = self.trace
+        if trace.kind is Excitation.LOG and (valve.curve or valve.bend):
+            covered = trace.outputs_covered
+            return float(covered[valve.slopes(covered, trace.initial_output, 0.0).argmax()])
+        return 0.0 if trace.working_point is None else trace.working_point - trace.initial_output
+
+    def pv_bend(self, guess: Guess) -> tuple[Bend, float] | None:
+        """The curve after the dynamics, and the PV at its origin, where the model holds."""
+        if self.disturbances.bend != "pv":
+            return None
+        covered, origin = self.trace.pvs_covered, self.trace.working_pv
+        reach = float(covered[-1] - covered[0])
+        centre = float(covered[0]) + guess["centre"] * reach
+        if self.trace.kind is Excitation.LOG:
+            apart = abs(covered - centre)
+            origin = float(covered[apart.argmin() if guess["power"] < 1 else apart.argmax()])
+        return Bend.from_its_result(centre - origin, guess["width"] * reach, guess["power"]), origin
+
+    def slopes(self, guess: Guess) -> Reals:
+        """The gain over the range that the data cover, relative to the model's."""
+        trace, valve = self.trace, self.valve(guess)
+        if found := self.pv_bend(guess):
+            bend, origin = found
+            return bend.slope(bend.undone(trace.pvs_covered - origin))
+        at = self._working_output(valve)
+        return valve.slopes(trace.outputs_covered, trace.initial_output, at)
 
     def _moves(self, guess: Guess) -> Moves:
         """Return the moves after the valve's faults."""
-        trace, has = self.trace, self.disturbances
-        at = 0.0 if trace.working_point is None else trace.working_point - trace.initial_output
-        if has.curve and trace.setpoint and has.random:  # disturbances will reach the steep side
-            at += math.copysign(_ROAMS * float(trace.output.std()), guess["curve"])
-        return self.valve(guess).moves(trace.moves, trace.initial_output, at)
+        trace, valve = self.trace, self.valve(guess)
+        return valve.moves(trace.moves, trace.initial_output, self._working_output(valve))
 
     def noise(self, guess: Guess) -> DisturbanceModel | None:
         """A load disturbance passes through the plant's lags. Of three, two count as one."""
@@ -181,6 +240,9 @@ class Problem:
     def signals(self, guess: Guess) -> list[Reals]:
         """Return the regressors that depend on the guess: the plant's first, a load step last."""
         has, rows = self.disturbances, list(self._responses(guess))
+        if has.trend:  # the model is the plant at the end of the record
+            plant, gain = self.structure.zeros + 1, guess["trend"] * (self.share_of_record - 1)
+            rows[:plant] = [row * np.exp(gain) for row in rows[:plant]]
         if has.sine:
             phase = 2 * np.pi * guess["frequency"] * (self._elapsed - self.trace.span / 2)
             rows += [np.sin(phase), np.cos(phase)]
@@ -201,15 +263,17 @@ class Problem:
     def columns(self, guess: Guess) -> Reals:
         """Return the whitened regressors, the offset, any drift, and last the PV."""
         rows, noise = np.array(self.signals(guess) + self._fixed), self.noise(guess)
+        if found := self.pv_bend(guess):
+            rows = _linearised(rows[:-1], self.pv - found[1], found[0])
         return noise.whiten(rows) if noise and noise.usable else rows
+
+    def before_the_bend(self, guess: Guess, mix: Reals) -> Reals:
+        return np.asarray(mix @ np.array(self.signals(guess) + self._fixed[:-1]))
 
     def evaluate(self, guess: Guess) -> Candidate:
         columns = self.columns(guess)
-        gram = columns[:-1] @ columns.T
-        gram.flat[:: len(columns) + 1] = gram.diagonal() * (1 + _RIDGE) + 1e-200
-        _, mix, failed = lapack.dposv(gram[:, :-1], gram[:, -1])
-        if failed or not math.isfinite(mix.sum()):
-            return Candidate(self, guess, np.zeros(len(gram)), self._fixed[-1])
+        if (mix := _least_squares(columns)) is None:
+            return Candidate(self, guess, np.zeros(len(columns) - 1), self._fixed[-1])
         return Candidate(self, guess, mix, columns[-1] - mix @ columns[:-1])
 
     def solve(self, guess: Guess, rounds: int = _ROUNDS) -> Candidate:
@@ -298,7 +362,35 @@ class Candidate:
         if self.has.earlier_output:
             at = len(signals) - 1 - self.has.load
             caused += self.mix[at] * signals[at]
+        if found := self.problem.pv_bend(self.guess):
+            inner = self.problem.before_the_bend(self.guess, self.mix)
+            caused = found[0].of(inner) - found[0].of(inner - caused)
         return np.asarray(caused)
+
+    @property
+    def free_response(self) -> Reals | float:
+        """The PV's path from its initial state, if the output had not moved."""
+        if not self.has.initial_state:
+            return 0.0
+        first = self.structure.zeros + 1
+        modes = slice(first, first + len(self.problem.poles(self.guess)))
+        return np.asarray(self.mix[modes] @ np.array(self.problem.signals(self.guess)[modes]))
+
+    @cached_property
+    def disturbed(self) -> Reals:
+        """The effect on the PV of all else that was fitted, apart from a random disturbance."""
+        inner = self.problem.before_the_bend(self.guess, self.mix)
+        found = self.problem.pv_bend(self.guess)
+        return (found[0].of(inner) if found else inner) - self.caused
+
+    @property
+    def gain_growth(self) -> float:
+        """The gain at the end of the record, over that at its start."""
+        return math.exp(self.guess["trend"]) if self.has.trend else 1.0
+
+    @cached_property
+    def slopes(self) -> Reals:
+        return self.problem.slopes(self.guess)
 
     @property
     def t_statistic(self) -> float:
@@ -342,35 +434,47 @@ class Candidate:
         extra += _RARE * (bool(structure.zeros) + (structure.slow == "unstable"))
         extra += _RANDOM * bool(has.random) + _SLIP * bool(has.slip) + _SLOW_VALVE * has.slow_valve
         extra += _RINGING * self._rings
-        extra += _DEAD_BAND * has.dead_band + _SPLIT * has.split
+        extra += _DEAD_BAND * has.dead_band + _SPLIT * has.split + _TREND * has.trend
         return len(self.mix) + len(self.problem.names) + extra
 
     @property
     def _rings(self) -> bool:
         return self.structure.fast == "pair" and self.guess["damping"] < RINGS
 
+    @property
+    def _moving_at_first(self) -> bool:
+        """The estimated earlier step shows in the rows that no logged move can have reached."""
+        problem = self.problem
+        before = self.caused[problem.time <= problem.trace.moves[0].min(initial=math.inf)]
+        shown = float(before.var()) * len(before) if len(before) else 0.0
+        return shown > _SHOWS * self.error / len(self.residual)
+
     @cached_property
     def plausible(self) -> bool:
         """Reject parameters that only imitate something else.
 
         A zero slower than the record imitates an offset. Two masses that do not resonate within it
-        can fit anything. A step before the log must show before the log's own step.
+        can fit anything. A step before the log must show before the log's own step. A gain
+        that dips in the middle of the range imitates a dead band.
         """
         trace, zeros = self.problem.trace, self.structure.zeros
-        span, when = trace.span, trace.moves[0]
-        if self.has.earlier_output and len(when) and trace.is_one_bump:
-            wait = float(when[0] - trace.time[0])
-            if self.guess["dead_time"] > _SHOWS_BY * wait > 0:
-                return False
+        span = trace.span
+        if self.has.earlier_output and trace.is_one_bump and not self._moving_at_first:
+            return False
         rings, period = self._rings, 2 * np.pi * self.guess.get("lag", 0.0)
         if rings and period < _FASTEST_RING * trace.interval:
             return False
-        if zeros == 2 and not (rings and period < span / 2 and self.mix[0] * self.mix[2] > 0):
+        resonates = rings and period < span / 2
+        if self.structure == TWO_MASS and not (resonates and self.mix[0] * self.mix[2] > 0):
+            return False
+        if self.structure == TWO_PATHS and rings:
             return False
         if self.has.split:
             below = self.guess["split"] - min(trace.moves[1].min(), 0.0) / trace.travel
             if not _SPLIT_MARGIN < below < 1 - _SPLIT_MARGIN:
                 return False
+        if self.has.bend and self.guess["power"] > 1 and 0 < self.guess["centre"] < 1:
+            return False
         slowest = _SLOWEST_ZERO * span
         return all(abs(self.mix[n]) <= slowest**n * abs(self.mix[0]) for n in range(1, zeros + 1))
 
@@ -415,10 +519,19 @@ class Candidate:
 
     def explained_by(self, columns: Reals) -> Reals:
         """Return the error that each extra column would remove. This is a score test."""
-        size = np.linalg.norm(self.jacobian, axis=1)
-        columns = self.noise.whiten(columns) if self.noise else columns
-        basis = np.linalg.qr((self.jacobian[size > 0] / size[size > 0, None]).T)[0]
-        fresh = columns - (columns @ basis) @ basis.T
+        columns, fresh = self._beyond_the_model(columns)
         energy = np.einsum("ij,ij->i", fresh, fresh)
         energy += _MIN_NEW_ENERGY * np.einsum("ij,ij->i", columns, columns) + 1e-300
         return np.asarray((fresh @ self.residual) ** 2 / energy)
+
+    def explained_together(self, columns: Reals) -> float:
+        """Return the error that all these extra columns would remove."""
+        fresh = self._beyond_the_model(columns)[1]
+        return float(np.sum((np.linalg.lstsq(fresh.T, self.residual)[0] @ fresh) ** 2))
+
+    def _beyond_the_model(self, columns: Reals) -> tuple[Reals, Reals]:
+        """The whitened columns, and the part of them that no change of parameters can imitate."""
+        size = np.linalg.norm(self.jacobian, axis=1)
+        columns = self.noise.whiten(columns) if self.noise else columns
+        basis = np.linalg.qr((self.jacobian[size > 0] / size[size > 0, None]).T)[0]
+        return columns, columns - (columns @ basis) @ basis.T

@@ -27,6 +27,7 @@ _NEGLIGIBLE = 0.002
 _QUIET = 0.025  # of the swing that a relay of this travel would give, rms
 _SWINGS_APART = 6  # the setpoint's two levels, in a usual test in auto
 _LEFT_IF_REAL = 0.15  # a real fault reduces the squared error to this fraction
+WHITE = 1.25  # samples. A residual with a shorter correlation time is white noise
 MIN_PENALTY = 4.0  # per parameter: on a short record, ln(n) lets needless ones in
 _MIN_INDEPENDENT = 10  # samples: with fewer, the penalty would outweigh any better fit
 
@@ -52,7 +53,10 @@ class Search:
     def attempt(self, structure: Structure, has: Effects, guesses: list[Guess]) -> Candidate:
         problem = self.problem(structure, has)
         start = min(map(problem.evaluate, guesses), key=self.misfit).guess if guesses[1:] else None
-        return self.offer(problem.solve(start or guesses[0]))
+        found = self.offer(problem.solve(start or guesses[0]))
+        if has.earlier_output and has.faults and not found.plausible:  # the fault explains it
+            self.attempt(structure, replace(has, earlier_output=False), [found.guess])
+        return found
 
     def offer(self, candidate: Candidate) -> Candidate:
         key = candidate.structure, candidate.has

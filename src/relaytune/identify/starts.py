@@ -29,6 +29,8 @@ _ZERO_DEAD_TIME_DIVISOR = 3  # an inverse response looks like dead time to a fit
 _PAIR_LAGS = (1, 0.3)  # of the geometric mean of the second-order fit's lags
 _PAIR_DAMPINGS = (0.3, 0.85)  # one resonant, and one that barely overshoots
 _THIRD_DAMPING = 0.8  # a complex pair, for when two real lags are the wrong start
+_SLOW_PATH_RATIOS = (3, 15, 80)  # a slow path's shorter lag over a quick path's lag
+_SLOW_PATH_RATES = (0.3, 3)  # of its longer lag, per length of the record
 _GROWTHS = (0.5, 2, 5, 12, 30)  # of an unstable pole, per length of the record
 _SPRING_DAMPINGS = (0.01, 0.1)
 _SPRING_PERIODS = 24  # from four samples to half the record
@@ -113,6 +115,17 @@ def second_lags(first: Guess, trace: Trace) -> tuple[list[Guess], list[Guess]]:
         for rate in (_NEARLY_INTEGRATING / span, _NEARLY_EQUAL / long)
     ]
     return near, far
+
+
+def beside_a_slow_path(quick: Guess, trace: Trace) -> list[Guess]:
+    """The pair of poles is the quick path's lag and the slow path's shorter one."""
+    own = max(1 / (quick.get("rate", 0.0) + 1 / trace.span), trace.sample_time / 2)
+    own = min(own, quick.get("lag", own))
+    return [
+        quick | {"rate": rate, "lag": own * ratio**0.5, "damping": (1 + ratio) / 2 / ratio**0.5}
+        for ratio in _SLOW_PATH_RATIOS
+        for rate in (turns / trace.span for turns in _SLOW_PATH_RATES)
+    ]
 
 
 def unstable_poles(stable: Guess, trace: Trace) -> list[Guess]:

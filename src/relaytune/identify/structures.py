@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import Literal
 
 RINGS = 0.25  # a pair of poles with less damping is a resonance
+_OF_A_BEND = ("centre", "width", "power")
 
 
 @dataclass(frozen=True)
@@ -38,14 +39,17 @@ class Effects:
     slow_valve: bool = False
     curve: bool = False
     split: bool = False
+    bend: Literal["output", "pv"] | None = None  # a smooth curve, before or after the dynamics
+    trend: bool = False  # the gain grows or fades through the record
 
     @property
     def valve(self) -> bool:
-        return self.dead_band or self.slow_valve or self.curve or self.split
+        curved = self.curve or self.bend == "output"
+        return self.dead_band or self.slow_valve or curved or self.split
 
     @property
     def faults(self) -> bool:
-        return self.sine or bool(self.random) or self.valve
+        return self.sine or bool(self.random or self.bend) or self.valve or self.trend
 
     @property
     def plain(self) -> bool:
@@ -56,9 +60,11 @@ class Effects:
         return (
             *("load_time",) * self.load,
             *("frequency",) * self.sine,
+            *("trend",) * self.trend,
             *("bandwidth", "memory") * bool(self.random),
             *("smoothing",) * (self.random in ("pv", "both")),
             *self.valve_parameters,
+            *_OF_A_BEND * (self.bend == "pv"),
         )
 
     @property
@@ -68,6 +74,7 @@ class Effects:
             *("stroke",) * self.slow_valve,
             *("curve",) * self.curve,
             *("ratio", "split") * self.split,
+            *_OF_A_BEND * (self.bend == "output"),
         )
 
 
@@ -83,7 +90,8 @@ THIRD_WITH_ZERO = Structure("third order with a zero", "lag", "pair", zeros=1)
 UNSTABLE = Structure("open-loop unstable", "unstable")
 LAGGED_UNSTABLE = Structure("open-loop unstable with a lag", "unstable", "lag")
 TWO_MASS = Structure("two masses on a spring", "lag", "pair", zeros=2)
-RARE = (UNSTABLE, LAGGED_UNSTABLE, TWO_MASS)
+TWO_PATHS = Structure("a quick path beside a slow one", "lag", "pair", zeros=2)
+RARE = (UNSTABLE, LAGGED_UNSTABLE, TWO_MASS, TWO_PATHS)
 
 MODEL_SETS: dict[str, tuple[Structure, ...]] = {
     "auto": (

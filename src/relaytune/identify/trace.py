@@ -16,6 +16,9 @@ from relaytune.control.model import Reals
 Moves = tuple[Reals, Reals]  # the times, and the level relative to the initial output
 _MAD_TO_SIGMA = 1.4826  # a normal distribution's σ over its median absolute deviation
 _MIN_LEVELS = 3  # of the output, besides its first
+_EDGE = 0.1  # of a range: a step shows the slope in its middle, and none shows it at the very end
+_USUAL = (0.05, 0.95)  # quantiles
+_GRID = 101
 _FIRST_OUTPUTS = 16  # samples
 _BEFORE_ITS_ROW = 0.75  # samples, as if it were sent soon after the row before
 _MAX_LATE_SHARE = 0.25  # of the rows: more added rows would shorten the median sample time
@@ -99,6 +102,25 @@ class Trace:
     def travel(self) -> float:
         return float(np.ptp(np.append(self.moves[1], 0.0))) or 1.0
 
+    @cached_property
+    def outputs_covered(self) -> Reals:
+        """A grid over the outputs that show the plant's slope, relative to the initial output."""
+        levels = np.append(self.moves[1], 0.0)
+        if self.setpoint:  # a controller's kicks are too brief to show anything
+            return _covered(np.quantile(self.output - self.initial_output, _USUAL), 0.0)
+        return _covered(levels, _EDGE)
+
+    @cached_property
+    def pvs_covered(self) -> Reals:
+        return _covered(self.samples[1], _EDGE / 2)
+
+    @cached_property
+    def working_pv(self) -> float:
+        """The PV before the first move; or its median, if the model is for another output."""
+        time, pv = self.samples
+        before = pv[time <= self.moves[0][:1].max(initial=time[0])]
+        return float(np.median(before if self.working_point is None and len(before) else pv))
+
     @property
     def is_one_bump(self) -> bool:
         return len(self.moves[0]) <= 2
@@ -158,6 +180,10 @@ class Trace:
     def since(self, time: float, until: float = math.inf) -> Trace:
         stop = int(np.searchsorted(self.time, until, "right"))
         return self.rows(int(np.searchsorted(self.time, time)), stop)
+
+
+def _covered(values: Reals, edge: float) -> Reals:
+    return np.asarray(values.min() + np.ptp(values) * np.linspace(edge, 1 - edge, _GRID))
 
 
 def moves_of(time: Reals, setpoint: Reals) -> Moves:

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from relaytune.control.model import Reals
+from relaytune.identify.bend import Bend
 from relaytune.identify.trace import Moves
 
 MAX_VALVE_MOVES = 120  # the model loops over each move, which is slow
@@ -22,6 +23,7 @@ class Valve(NamedTuple):
     curve: float | None = None
     split: float | None = None  # the output at which the gain changes
     ratio: float = 1.0
+    bend: Bend | None = None  # its centre is an output
 
     def moves(self, output: Moves, initial: float, at: float) -> Moves:
         """The valve's moves. These and `at`, where a curve's slope is 1, count from `initial`."""
@@ -32,9 +34,21 @@ class Valve(NamedTuple):
             when, level = at_limited_rate((when, level), self.rate)
         if self.curve is not None:
             level = along_curve(level, self.curve, at)
+        if self.bend is not None:
+            level = self._bend_from(initial).of(level, at)
         if self.split is not None:
             level = across_split(level, self.split - initial, self.ratio)
         return when, level
+
+    def slopes(self, level: Reals, initial: float, at: float) -> Reals:
+        """Of its smooth curve, relative to the slope at `at`. Both count from `initial`."""
+        if self.bend is not None:
+            return self._bend_from(initial).slope(level, at)
+        return np.exp((self.curve or 0.0) * (level - at))
+
+    def _bend_from(self, initial: float) -> Bend:
+        assert self.bend
+        return self.bend._replace(centre=self.bend.centre - initial)
 
 
 def behind_dead_band(level: Reals, band: float, slack: float, slip: float) -> Reals:

@@ -8,7 +8,8 @@ import numpy as np
 from relaytune.control.model import Reals
 from relaytune.control.pid import Scan
 from relaytune.errors import Invalid, RelaytuneError
-from relaytune.formatting import printable
+from relaytune.formatting import number, printable
+from relaytune.identify.clamp import unclamped_rows
 from relaytune.identify.feedback import moves_like_a_controller
 from relaytune.identify.trace import Excitation, Trace, logged_moves
 from relaytune.logs.log import Selection, read_log
@@ -86,6 +87,16 @@ def fit_samples(
     compared: bool = True,
 ) -> tuple[Result, FitFile]:
     """`scan` is the controller's, in seconds. By default it is the log's sample time."""
+    rows, left_out = (time, pv, output), []
+    whole = Trace(time, pv, output, float(output[0]), kind=Excitation.LOG)
+    if count := unclamped_rows(whole):
+        left_out.append(
+            f"The first {count} rows were left out. Their outputs reach "
+            f"{number(float(abs(output[:count]).max()), digits=3)}, and the PV did not follow "
+            "them, so they seem to have been logged before the controller clamped them."
+        )
+        time, pv, output, initial_output = time[count:], pv[count:], output[count:], None
+        setpoint = None if setpoint is None else setpoint[count:]
     known, first = initial_output is not None, float(output[0])
     before = first if initial_output is None else initial_output
     trace = Trace(time, pv, output, before, kind=Excitation.LOG, initial_output_known=known)
@@ -96,11 +107,12 @@ def fit_samples(
     if moves and len(moves[0]) and moves_like_a_controller(trace):
         trace = replace(trace.in_closed_loop(moves, asked.scan.period), initial_output_known=True)
     result = Result(duration=trace.span, started=time_stamp(), design=build.design_part(asked))
-    fit = FitFile()
+    result, fit = result.noting(*left_out), FitFile()
     try:
         validation = examine(trace, Conditions(asked, logged_setpoint=setpoint), model_set)
         result, fit = build.with_validation(result, validation), build.fit_file(validation.fit)
         if validation.refusal:
+            result = build.without_a_false_model(result, validation.refusal)
             raise validation.refusal.error("No settings.", "Record a new log with larger moves")
         assert validation.case
         if len(trace.moves[0]) == 1 and trace.moves[0][0] > time[0]:
@@ -111,4 +123,4 @@ def fit_samples(
         result = result.but(comparison=compare(made) if compared else None)
     except RelaytuneError as error:
         result = result.failed(error)
-    return build.with_curves(result, (time, pv, output), fit), fit
+    return build.with_curves(result, rows, fit), fit

@@ -33,6 +33,8 @@ from relaytune.tuning.design import Design
 from relaytune.tuning.known_plant import KnownPlant
 from relaytune.tuning.requirements import Requirements
 from relaytune.validate import findings, notes
+from relaytune.validate.check import Refusal
+from relaytune.validate.model import ModelCase
 from relaytune.validate.validation import Validation
 
 _CURVE_POINTS = 4000  # more than a plot can show
@@ -45,7 +47,8 @@ def with_validation(result: Result, validation: Validation) -> Result:
         return result
     fit, refused = case.fit, validation.refusal is not None
     # A log that was refused may hold anything, so the faults that it seems to show mean nothing.
-    faults = () if refused and fit.trace.kind is Excitation.LOG else fit.faults
+    unexplained = fit.trace.kind is Excitation.LOG or fit.gain_change
+    faults = () if refused and unexplained else fit.faults
     differs = validation.refusal and validation.refusal.check.code == findings.CONTROLLER_DIFFERS
     model = model_part(fit.model, fit.uncertainty).but(
         rms_error=fit.rms_error,
@@ -59,6 +62,14 @@ def with_validation(result: Result, validation: Validation) -> Result:
         findings=[findings.finding(fault, output_unit(result)) for fault in faults]
         + findings.of_controller(case.controller if not refused or differs else None),
     ).noting(*notes.on_the_fit(case))
+
+
+def without_a_false_model(result: Result, refusal: Refusal | None) -> Result:
+    """Drop a model that a check has refused. If it may be right, drop only its intervals."""
+    if not (refusal and refusal.check.subject is ModelCase and result.model):
+        return result
+    rough = result.model.but(gain_interval=None, lag_intervals=None, dead_time_interval=None)
+    return result.but(model=rough if refusal.check.model_stands else None)
 
 
 def with_design(result: Result, design: Design) -> Result:
@@ -159,6 +170,7 @@ def fit_file(fit: Identification | None) -> FitFile:
         **thinned,
         uncertainty=UncertaintyPart.of(fit.uncertainty),
         valve_faults=fit.faulty_valve,
+        pv_bend=fit.pv_bend,
         regulation_error=regulation_error(fit),
     )
 

@@ -4,7 +4,7 @@ from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
-from relaytune.control.margins import objection
+from relaytune.control.margins import margins, objection
 from relaytune.control.model import DesignError
 from relaytune.control.pid import Scan
 from relaytune.points import Values
@@ -43,8 +43,14 @@ class Design:
     @property
     def objection(self) -> str | None:
         """The reason why these settings may not be written, or None."""
-        found = self.tuning.margins
-        return objection(found, self.requirements.keys.ms) if found else None
+        found, ms = self.tuning.margins, self.requirements.keys.ms
+        if found is None:
+            return None
+        if problem := objection(found, ms):
+            return problem
+        others = (margins(plant, self.tuning.pid, self.scan) for plant in self.plant.variants)
+        problem = next(filter(None, (objection(each, ms) for each in others)), None)
+        return problem and f"in a part of the range that the data cover, {problem}"
 
 
 def design(plant: KnownPlant, requirements: Requirements, shared: Tuning | None = None) -> Design:
@@ -66,13 +72,13 @@ def design(plant: KnownPlant, requirements: Requirements, shared: Tuning | None 
         filtered = _with_extras(plant, requirements, found.extras | found.recommended, None)
         found = replace(filtered, recommended=found.recommended)
     found = _with_setpoint_weight(found)
-    warnings, margins = [*found.warnings, *found.tuning.warnings], found.tuning.margins
+    warnings, own = [*found.warnings, *found.tuning.warnings], found.tuning.margins
     if found.objection:
         warnings.append(f"These settings are not fit to be written: {found.objection}.")
-    if plant.delayed_relay and found.tuning.rule == "kim" and margins and margins.stable:
+    if plant.delayed_relay and found.tuning.rule == "kim" and own and own.stable:
         warnings.append(
             f"The relay's phase margin was {requirements.phase_margin:g}°. The integral term "
-            f"reduces the loop's phase margin to {margins.phase_margin:.0f}°."
+            f"reduces the loop's phase margin to {own.phase_margin:.0f}°."
         )
     return replace(found, warnings=tuple(warnings))
 
@@ -104,10 +110,10 @@ def _with_extras(
 
 
 def _with_setpoint_weight(found: Design) -> Design:
-    model, margins = found.plant.model, found.tuning.margins
+    model, own = found.plant.model, found.tuning.margins
     wanted = found.requirements.keys.setpoint_weight == "auto"
     step = found.requirements.weight_step or (WEIGHT_STEP if wanted else None)
-    if not (step and model and margins and margins.stable):
+    if not (step and model and own and own.stable):
         return found
     weight = recommended_weight(model, found.tuning.pid, found.scan, step)
     setting = {"setpoint_weight": weight.value}

@@ -31,6 +31,11 @@ class KnownPlant:
     randomly_disturbed: bool = False
     regulation_error: float = 0.0  # the least standard error of 1 / lag of a tank, in 1/s
 
+    @property
+    def variants(self) -> tuple[Model, ...]:
+        """The plant as it was seen in the parts of the data where the model is off."""
+        return tuple(x.model for x in self.uncertainty.variants) if self.uncertainty else ()
+
     def behind(self, scan: Scan) -> "KnownPlant":
         """Add the controller's PV filter as a lag, because no rule has a term for it."""
         if not (scan.pv_filter and self.model):

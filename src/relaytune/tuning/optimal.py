@@ -16,16 +16,17 @@ from typing import NamedTuple
 import numpy as np
 from scipy.optimize import minimize, minimize_scalar
 
-from relaytune.control.margins import far_gain, holds
+from relaytune.control.margins import MAX_WRITABLE_MS, far_gain, holds
 from relaytune.control.model import Complexes, DesignError, Model, Reals
 from relaytune.control.pid import CONTINUOUS, Pid, Scan
 from relaytune.control.response import Horizon
-from relaytune.control.uncertainty import Interval, Uncertainty, interval
+from relaytune.control.uncertainty import Interval, Uncertainty, Variant, interval
 
 # 95 % of the likely models must stay within the bound times this: 1.7 for 1.6.
 SLACK = 1.0625
 # For an uncertain fit that would cost too much IAE, so the limit rises as far as 1.8.
 _WIDEST_SLACK = 1.125
+_WRITABLE = 0.97 * MAX_WRITABLE_MS  # leaves room for the device's rounding
 _CONFIDENCE = 0.95
 # Each candidate model of this weight must stay within the bound times this: 2 for 1.6.
 _MIN_WEIGHT, _CANDIDATE_SLACK = 0.02, 1.25
@@ -100,6 +101,8 @@ class Designer:
         self._phase = self._plant.phase(self._w)
         self._nominal = model.sign * self._plant.at(self._s)
         self._bounds = [_Bound(self._nominal, self._phase, 1.0)]
+        self._bounds += map(self._bound, uncertainty.variants if uncertainty else ())
+        self._seen = len(self._bounds)
         self._horizons: dict[int, tuple[Horizon, Complexes]] = {}
         self._likely, self._candidates = self._nominal[None, :], 0
         if uncertainty:
@@ -107,6 +110,11 @@ class Designer:
             self._candidates = len(kept)
             likely = np.vstack([uncertainty.draw(self._w), *kept])
             self._likely = likely * (self._nominal / model.at(self._s))
+
+    def _bound(self, variant: Variant) -> _Bound:
+        plant = variant.model.sampled(self._spec.scan.period)
+        slack = max(min(variant.slack, _WRITABLE / self._spec.ms), 1.0)
+        return _Bound(plant.sign * plant.at(self._s), plant.phase(self._w), slack)
 
     @cached_property
     def _likely_phase(self) -> Reals:
@@ -119,8 +127,8 @@ class Designer:
         return np.asarray(self._phase + error - 2 * np.pi * turns)
 
     def best(self) -> Pid:
-        """Optimise on the fitted model alone. Raises OutOfReach if the bound cannot be met."""
-        self._bounds, self._noise_cap = self._bounds[:1], self._spec.max_noise_gain
+        """Optimise on the model and its variants. Raises OutOfReach if the bound cannot be met."""
+        self._bounds, self._noise_cap = self._bounds[: self._seen], self._spec.max_noise_gain
         return self._search(None)
 
     def robust(self, pid: Pid) -> Pid:

@@ -10,6 +10,7 @@ from scipy.ndimage import median_filter
 from relaytune.config.loop import Config
 from relaytune.control.model import Model
 from relaytune.formatting import duration, number
+from relaytune.identify.bend import Bend
 from relaytune.identify.simulate import simulate
 from relaytune.identify.trace import Trace, resolution
 from relaytune.identify.valve import Valve
@@ -45,6 +46,7 @@ class AfterHandBack:
     load: float = 0.0  # the standard deviation of an unmeasured disturbance, in output units
     cycle: float = 0.0  # the range of a periodic disturbance, in PV units
     trial: float = math.inf  # since when a move beyond the amplitude is the answer to a load
+    pv_bend: Bend | None = None
 
     @property
     def time_scale(self) -> float:
@@ -64,7 +66,7 @@ class AfterHandBack:
         valve, amplitude = self.valve or Valve(), config.experiment.amplitude
         when, level = valve.moves(trace.moves, self.home, 0.0)
         predicted = simulate(model, (when - time[0], level), time - time[0])
-        error = pv - predicted
+        error = pv - (self.pv_bend.of(predicted) if self.pv_bend else predicted)
         window = max(_WINDOW * scale, 3 * trace.interval, config.output.cycle_time or 0.0)
         noise = _NOISE * self.noise * np.sqrt(2 * trace.interval / window)
         # The hand-back's move was made at some time before the row that first shows it.

@@ -52,6 +52,7 @@ class Check(Generic[S]):
     detail: Callable[[S, float], str] = lambda subject, value: ""
     during: During = During.GO_ON
     bound: Callable[[S], float] | None = None  # replaces the limit's `high`, if the user sets it
+    model_stands: bool = False  # a model that fails this row is of no use, but may be right
 
     def measured(self, subject: Any) -> "Measured | None":
         if not isinstance(subject, self.subject) or (value := self.measure(subject)) is None:

@@ -105,7 +105,7 @@ CHECKS: tuple[Check[Any], ...] = (
         "disturbance-dominates", ModelCase, LOG, lambda c: c.disturbance_share,
         Limit("Feedback from a disturbance biases the fit.", high=MAX_DISTURBANCE),
         "The loop seems to have been in auto, and disturbances moved the PV about as much as the "
-        "output did.", _EXCITE,
+        "output did.", _EXCITE, model_stands=True,
     ),
     Check(
         "record-too-short", ModelCase, LOG,
@@ -114,6 +114,7 @@ CHECKS: tuple[Check[Any], ...] = (
         never("The gain needs one time constant of the response, or a long straight ramp."),
         "The record ends too early to show the gain.", "Log until the PV has settled.",
         lambda c, _: f"The PV still moves after {duration(max(c.seen_after_step, 0))}.",
+        model_stands=True,
     ),
     # The controller, where the loop was closed.
     Check(
@@ -143,6 +144,15 @@ CHECKS: tuple[Check[Any], ...] = (
         "The PV's response is lost in the noise.", "{larger moves}.",
         lambda c, _: f"The response is {_rough(c.fit.signal)}, and the fit's error "
         f"{_rough(c.fit.rms_error)}, rms.",
+    ),
+    Check(
+        "plant-changed", ModelCase, ANY, lambda c: bool(c.fit.gain_change),
+        never("Like moves at like outputs gave gains that differ by 1.5 times or more."),
+        "The gain changed with time, so no one model holds.",
+        "Look for what changed, such as a supply's temperature or pressure, or the throughput. "
+        "Test again once it is steady, or fit a part of the log with `--from` and `--to`.",
+        lambda c, _: f"Later in the record it is {_rough(c.fit.gain_change or 1)} "
+        "times what it was earlier.", During.END,
     ),
     _on_bound(
         "dead-time-too-long", "dead_time", "The dead time seems nearly as long as the record.",
@@ -204,6 +214,12 @@ CHECKS: tuple[Check[Any], ...] = (
         "Make a larger step, or several steps in both directions.",
     ),
     Check(
+        "moves-too-small", ModelCase, LOG,
+        lambda c: c.fit.t_statistic if c.fit.randomly_disturbed and not c.fit.one_move else None,
+        Limit("Moves that only answer a disturbance reach a t-statistic of 7.", low=10),
+        "The response to the output's moves does not stand out from the disturbances.", _EXCITE,
+    ),
+    Check(
         "inverse-or-disturbance", ModelCase, ANY,
         lambda c: c.one_inverse_step and c.fit.randomly_disturbed,
         never("The two causes call for opposite actions."),
@@ -211,10 +227,19 @@ CHECKS: tuple[Check[Any], ...] = (
         "response or a disturbance.", "Step the output back too.",
     ),
     Check(
+        "turn-not-seen", ModelCase, MANUAL_TEST | LOG,
+        lambda c: c.time_to_turn and c.time_to_turn / c.longest_hold,
+        Limit("Until the PV has turned, the action is an extrapolation.", high=1),
+        "The model has an inverse response that lasts longer than any move was held, so the data "
+        "do not show the action.", "Use the method `auto` or `step`, or log longer steps.",
+        lambda c, _: f"Its PV turns after {duration(c.time_to_turn or 0, 2)}.",
+    ),
+    Check(
         "poor-fit", ModelCase, ANY, lambda c: c.fit.misfit,
         Limit("The uncertainty of a model that fits worse means little.", high=_MAX_MISFIT),
-        "The model does not fit the data. Something else moved the PV, or the valve sticks.",
-        _QUIET,
+        "No model fits the data, and the cause is unknown.",
+        "Look at the plot for a disturbance or a valve that sticks. Test again while the plant is "
+        "quiet, with moves of another size.",
         lambda _, misfit: f"Beyond the noise, the error is {misfit:.0%} of the response.",
     ),
     Check(
@@ -227,13 +252,13 @@ CHECKS: tuple[Check[Any], ...] = (
         "not-controllable", ModelCase, ANY, lambda c: bool(c.robustness.obstacle),
         never("There are no settings to give."), "The design failed on the fitted model.",
         "A PID or a faster scan may help.",
-        lambda c, _: f"The cause: {c.robustness.obstacle.rstrip('.')}.",
+        lambda c, _: f"The cause: {c.robustness.obstacle.rstrip('.')}.", model_stands=True,
     ),
     Check(
         "too-uncertain", ModelCase, ANY,
         lambda c: c.robustness.cost if c.robustness.holds else math.inf,
         Limit("Settings that give up more disturbance IAE are a guess.", high=5),
-        "The model is too uncertain.", _QUIET, _cost_and_causes,
+        "The model is too uncertain.", _QUIET, _cost_and_causes, model_stands=True,
     ),
     Check(
         "margins-uncertain", ModelCase, _MAY_BE_IN_AUTO,
@@ -268,7 +293,7 @@ CHECKS: tuple[Check[Any], ...] = (
         never("The loop was seen at rest under these settings."),
         "The loop was steady in auto, but its settings are clearly unstable on the model.",
         "Check the form and the units in `[controller]` against the controller's manual. "
-        "{larger moves}.", during=During.IGNORE,
+        "{larger moves}.", during=During.IGNORE, model_stands=True,
     ),
     Check(
         "controller-ambiguous", SettingsCase, AUTO_TEST, lambda c: bool(c.harmful_key),

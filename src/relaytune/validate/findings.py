@@ -41,6 +41,13 @@ WORDINGS = {
         "Settings that suit the stronger side are slow on the other. Scale one side's output in "
         "the controller to even them out, and tune again.",
     ),
+    "nonlinear-gain": Wording(
+        "Nonlinear gain",
+        "Within the range that the data cover, the highest gain is {ratio} times the lowest.",
+        "Settings that are safe on the steepest part are slow on the rest, and beyond that range "
+        "the gain may be higher still. Linearise the valve or the PV in the controller, or test "
+        "at several working points.",
+    ),
     "periodic-upset": Wording(
         "Periodic disturbance",
         "A disturbance moves the PV with a period of {time}.",

@@ -16,6 +16,7 @@ from relaytune.identify.controller import Algorithm
 from relaytune.identify.feedback import Feedback, feedback, moves_like_a_controller
 from relaytune.identify.fit import identify
 from relaytune.identify.identification import Identification
+from relaytune.identify.simulate import simulate
 from relaytune.identify.trace import Excitation
 from relaytune.points import Values
 from relaytune.tuning.optimal import Designer, OutOfReach, Specification, with_headroom
@@ -39,6 +40,7 @@ _MIN_STEPS = 3  # of the setpoint. With fewer, a sticky valve can pass for a dea
 _APART = 5  # samples. Closer changes of the setpoint are one step, typed in parts or ramped
 _CLEAR_DEAD_TIME = 1.5  # samples. The inverse of a controller has no dead time
 _RAMP = 8  # dead times and lags of a straight ramp that show an integrator
+_LATEST_TURN = 10  # lengths of the record
 _PER_DECADE = 40  # frequencies
 
 
@@ -126,6 +128,31 @@ class ModelCase:
     @property
     def one_inverse_step(self) -> bool:
         return self.fit.one_move and bool((self.fit.model.zeros.real > 0).any())
+
+    @cached_property
+    def longest_hold(self) -> float:
+        """The longest time for which the output stayed on one side of its initial value."""
+        trace = self.fit.trace
+        when, level = trace.moves
+        sides = np.sign(level)
+        turns = np.flatnonzero(np.diff(sides, prepend=0.0))
+        lengths = np.diff(when[turns], append=trace.time[-1])
+        return float(lengths[sides[turns] != 0].max(initial=0.0))
+
+    @cached_property
+    def time_to_turn(self) -> float | None:
+        """How long the model's PV takes to undo an inverse response, if the data must show that."""
+        model, trace = self.fit.model, self.fit.trace
+        if trace.setpoint or model.runaway or not (model.zeros.real > 0).any():
+            return None
+        times = model.dead_time + np.geomspace(trace.interval, _LATEST_TURN * trace.span, 200)
+        step = model.sign * simulate(model, (np.zeros(1), np.ones(1)), times)
+        return float(times[step < 0].max(initial=0.0))
+
+    @property
+    def contradicts_action(self) -> bool:
+        config = self.conditions.config
+        return bool(config and config.controller.action not in (None, self.fit.model.action))
 
     @cached_property
     def controller(self) -> ControllerCase | None:
@@ -219,10 +246,16 @@ class ModelCase:
 
     @property
     def ends_too_early(self) -> bool:
-        model, lags = self.fit.model, decay_time(self.fit.model)
-        if model.integrating:
-            return self.seen_after_step <= _RAMP * (model.dead_time + lags)
-        return self.seen_after_step < lags
+        """The response has neither slowed as it does in one lag, nor become a long ramp."""
+        model, seen = self.fit.model, self.seen_after_step
+        if seen <= 0:
+            return True
+        times = model.dead_time + np.linspace(0, seen, 200)
+        rates = np.diff(model.sign * simulate(model, (np.zeros(1), np.ones(1)), times))
+        if abs(rates[-1]) < rates.max() / math.e:
+            return False
+        lags = decay_time(model)
+        return seen <= _RAMP * (model.dead_time + lags) if model.integrating else seen < lags
 
     @cached_property
     def without_initial_output(self) -> Identification | None:

@@ -43,6 +43,12 @@ def on_the_fit(case: ModelCase) -> Iterator[str]:
             f"Beyond the noise, the model's error is {fit.misfit:.0%} of the response. The plant "
             "is not linear, or something else moved the PV."
         )
+    if fit.local.unexplained and not fit.gain_change:
+        allowed = " The optimal settings allow for each part of the record, so they may be slow."
+        yield (
+            "The plant is not linear in a way that the model misses, and the cause is unknown."
+            + allowed * fit.local.differ
+        )
     if case.one_inverse_step:
         yield (
             "The action rests on one step, in which the PV first went the other way. A disturbance "

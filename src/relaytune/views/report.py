@@ -123,7 +123,16 @@ def _gain_curve(result: Result) -> dict[str, Any]:
     slopes = any(plant.integrating for plant in plants)
     gains = [p.gain * (abs(p.poles[0]) if slopes and not p.integrating else 1) for p in plants]
     name = "gain per second" if slopes else "gain"
-    return {"x": [row.output for row in rows], "y": list(map(float, gains)), "name": name}
+    curve = {"x": [row.output for row in rows], "y": list(map(float, gains)), "name": name}
+    if slopes and not all(plant.integrating for plant in plants):
+        return curve
+    # An end that the data do not bound is drawn twice as far out as the largest gain.
+    far = 2 * max(map(abs, gains), default=0.0)
+    ends = [row.model.gain_interval or (gain, gain) for row, gain in zip(rows, gains, strict=True)]
+    return curve | {
+        "below": [far if x[0] is None else g - x[0] for x, g in zip(ends, gains, strict=True)],
+        "above": [far if x[1] is None else x[1] - g for x, g in zip(ends, gains, strict=True)],
+    }
 
 
 def _curve(fit: FitFile, values: Sequence[float | None]) -> dict[str, list[float | None]]:

@@ -108,7 +108,9 @@ def _record(result: Result, loop: LoopPart) -> Lines:
 
 def _identified(result: Result, loop: LoopPart) -> Lines:
     if model := result.model:
-        yield "Model", f"{model.structure}: " * bool(model.structure) + model_in_words(model, loop)
+        words = f"{model.structure}: " * bool(model.structure) + model_in_words(model, loop)
+        refused = model.structure and result.reason and not (result.ultimate or result.settings)
+        yield "Model", f"refused, and not to be used. It was {words}" if refused else words
         if model.rms_error is not None:
             error, noise = (number(x, loop.pv_unit, 3) for x in (model.rms_error, model.noise))
             yield "Fit", f"error {error} rms, noise {noise}"

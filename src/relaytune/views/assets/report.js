@@ -46,7 +46,8 @@ if (DATA.pv.x.length) {
   }
 }
 if (DATA.gain.x.length) {
-  const curve = { ...line("gain", DATA.gain, COLOR.pv), mode: "lines+markers" };
+  const error_y = { type: "data", array: DATA.gain.above, arrayminus: DATA.gain.below, visible: "above" in DATA.gain };
+  const curve = { ...line("gain, with its 90 % interval", DATA.gain, COLOR.pv), mode: "lines+markers", error_y };
   draw("gain", [curve], { showlegend: false, xaxis: axis(labelled("output", DATA.units.output)), yaxis: axis(DATA.gain.name, { rangemode: "tozero" }) });
 }
 if (slider) {
