@@ -8,7 +8,7 @@ from relaytune.control.margins import margins
 from relaytune.control.model import Complexes
 from relaytune.control.pid import Pid
 from relaytune.control.response import Horizon
-from relaytune.experiments.long_hold import LONG, PROMPT
+from relaytune.experiments.long_hold import LONG
 from relaytune.experiments.record import FitAnswer
 from relaytune.tuning.averaging import self_regulation_is_known
 from relaytune.validate.check import During, Refusal
@@ -52,7 +52,7 @@ def fit_answer(validation: Validation, previous: Validation | None) -> FitAnswer
         push=_output_per_setpoint(case),
         steep=(fit.fault("nonlinear-gain") or 1.0) > _STEEP
         or fit.local.nonlinear > _FAR_FROM_LINEAR,
-        hold=_hold(case) if fit.signal > fit.rms_error else 0.0,
+        hold=_hold(case) if fit.signal > fit.rms_error and not fit.model.runaway else 0.0,
         tank_swing=_tank_swing(case),
     )
 
@@ -81,8 +81,6 @@ def _hold(case: ModelCase) -> float:
     scale = case.fit.model.sampled(dt).time_scale
     if case.time_to_turn and case.time_to_turn >= case.longest_hold:
         holds.append(min(_PAST_THE_TURN * case.time_to_turn, _LONGEST_HOLD * case.longest_hold))
-    if scale < PROMPT * dt:
-        holds.append(LONG * dt)
     if case.contradicts_action:
         holds.append(max(LONG * dt, _AGAINST_THE_CONFIG * scale))
     return max(holds) if max(holds) > case.longest_hold else 0.0

@@ -9,7 +9,7 @@ from itertools import pairwise
 
 from relaytune.control.model import Model
 from relaytune.experiments import stopping
-from relaytune.experiments.long_hold import hold
+from relaytune.experiments.long_hold import hold, hold_after_a_jump, is_prompt
 from relaytune.experiments.probe import first_step, probe
 from relaytune.experiments.record import Experiment, FitAnswer, Measurement, Record
 from relaytune.experiments.relay_landing import land
@@ -47,7 +47,7 @@ def auto_test(record: Record, baseline: Baseline) -> Experiment[Measurement]:
     plan = record.plan
     shortest = stopping.MIN_SAMPLES * plan.sample_time
     stop = stopping.StopRule(first.start, _LATEST_FIRST_FIT * first.length, plan.timeout, shortest)
-    held, small_since = 0.0, math.inf
+    held, jumped, small_since = 0.0, False, math.inf
     while True:
         switched, switches = relay.update(), len(relay.switches) - 1
         if (answer := record.take_answer()) and stop.asked_at:
@@ -58,6 +58,11 @@ def auto_test(record: Record, baseline: Baseline) -> Experiment[Measurement]:
             if answer.randomly_disturbed:  # the apparent drift at rest will not continue
                 relay.reference.follows_until = min(relay.reference.follows_until, record.now)
             period = _period(record, answer, relay.switches)
+            if is_prompt(record, period) and not (jumped or answer.model and answer.model.runaway):
+                jumped = True
+                yield from hold_after_a_jump(record, relay)
+                stop.ask(record, since)
+                continue
             if answer.hold > _WORTH_ANOTHER_HOLD * held and stop.has_time(record, answer.hold):
                 yield from hold(record, relay, held := answer.hold)
                 stop.ask(record, since)

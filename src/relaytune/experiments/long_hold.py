@@ -9,22 +9,35 @@ import numpy as np
 from relaytune.experiments.record import Experiment, Record
 from relaytune.experiments.switching import Relay
 
-PROMPT = 12  # samples. A plant with a shorter period may be only its instrument
 LONG = 120  # samples
+_PROMPT = 12  # samples. So short a period may be the instrument's, and not the plant's
 _OF_THE_MARGIN = 0.25  # to the PV's limit
-_SWINGS = 5  # times the PV's range under the relay: so far out, the lasting response has shown
+# These are in ranges of the PV under the relay.
+_FAR = 5.0  # so far out, the lasting response has shown
+_NO_JUMP = 1.5  # a PV that goes on so far has not merely jumped, and may be open-loop unstable
 _SMOOTHING = 3  # samples
 
 
-def hold(record: Record, relay: Relay, seconds: float) -> Experiment[None]:
-    """Hold the level that the relay switches to next. It ends early if the PV goes far."""
+def is_prompt(record: Record, period: float) -> bool:
+    return period < _PROMPT * record.plan.sample_time
+
+
+def hold_after_a_jump(record: Record, relay: Relay) -> Experiment[None]:
+    yield from hold(record, relay, LONG * record.plan.sample_time, _NO_JUMP)
+
+
+def hold(record: Record, relay: Relay, seconds: float, onward: float = _FAR) -> Experiment[None]:
+    """Hold the level that the relay switches to next. It ends early if the PV goes far.
+
+    `onward` is how far it may go in the direction that the relay expects.
+    """
     while not relay.update():
         yield from record.sample()
-    baseline, phase, end = relay.baseline, record.request.phase, record.now + seconds
+    level, phase, end = relay.baseline.level, record.request.phase, record.now + seconds
     seen = float(np.ptp(record.pvs[record.index(relay.switches[0]) :]))
-    far = min(_OF_THE_MARGIN * record.pv_margin(baseline.level), _SWINGS * seen)
+    back, on = (min(_OF_THE_MARGIN * record.pv_margin(level), k * seen) for k in (_FAR, onward))
     record.set(phase="holding one level, to see the PV's lasting response", ends_at=end)
     yield from record.sample()
-    while record.now < end and abs(record.mean(_SMOOTHING)[0] - baseline.level) < far:
+    while record.now < end and -back < relay.direction * (record.mean(_SMOOTHING)[0] - level) < on:
         yield from record.sample()
     record.set(phase=phase)

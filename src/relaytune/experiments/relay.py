@@ -1,7 +1,7 @@
 """The steady relay cycle of Åström and Hägglund (1984), and Kim's (1995) delayed one."""
 
 from relaytune.errors import Aborted
-from relaytune.experiments.long_hold import LONG, PROMPT, hold
+from relaytune.experiments.long_hold import hold_after_a_jump, is_prompt
 from relaytune.experiments.probe import first_step, probe
 from relaytune.experiments.record import Experiment, FitQuestion, Measurement, Record
 from relaytune.experiments.relay_landing import land
@@ -59,8 +59,8 @@ def _cycle_until_steady(
             slack = max(1.0, count / _STRICT_SWITCHES)
             if count - disturbed >= wait and _steady(relay, first.noise, slack):
                 cycle = relay.oscillation(2 if baseline.noise else 1)
-                if cycle and cycle.period < PROMPT * record.plan.sample_time:
-                    yield from hold(record, relay, LONG * record.plan.sample_time)
+                if cycle and is_prompt(record, cycle.period):
+                    yield from hold_after_a_jump(record, relay)
                 yield from land(record, relay)
                 return Measurement(since, cycle)
             if count - disturbed >= _WAIT_FOR_BIAS and _correct_bias(relay, first.noise):

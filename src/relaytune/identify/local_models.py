@@ -18,7 +18,8 @@ from relaytune.identify.prediction_error import Candidate, Problem
 from relaytune.identify.residual_test import nonlinear_error
 from relaytune.identify.search import WHITE, Search
 from relaytune.identify.structures import RARE, Effects
-from relaytune.identify.trace import Trace, correlation_length
+from relaytune.identify.trace import Moves, Trace, correlation_length
+from relaytune.identify.valve import Valve
 
 _MAX_STRETCHES = 12
 _SHORTEST = 2.5  # time scales of the model, in a stretch with several moves
@@ -138,7 +139,10 @@ def local_models(search: Search) -> LocalModels:
     nonlinear = nonlinear_error(search) if len(trace.moves[0]) > 1 else 0.0
     nonlinear *= nonlinear > _MATTERS / 2  # a slope is off by about twice the error
     has = Effects(initial_state=True, random=None if nonlinear else best.has.random)
-    found = [_stretch(search, has, *ends, w) for ends in pairwise(edges) if len(edges) > 2]
+    # A curve is left out, so that each local gain is whole. So are faults that explain nothing.
+    valve = Valve() if nonlinear else best.problem.valve(best.guess)._replace(curve=None, bend=None)
+    moves = valve.moves(trace.moves, trace.initial_output, 0.0)
+    found = [_stretch(search, has, moves, *ends, w) for ends in pairwise(edges) if len(edges) > 2]
     return LocalModels(tuple(filter(None, found)), w, nonlinear)
 
 
@@ -157,7 +161,9 @@ def _edges(trace: Trace, model: Model, scale: float) -> list[float]:
     return [*edges, math.inf]
 
 
-def _stretch(search: Search, has: Effects, start: float, end: float, w: float) -> Stretch | None:
+def _stretch(
+    search: Search, has: Effects, moves: Moves, start: float, end: float, w: float
+) -> Stretch | None:
     best, whole = search.best, search.trace
     time, pv = whole.samples
     inside, delay = (time >= start) & (time < end), best.guess["dead_time"]
@@ -165,15 +171,12 @@ def _stretch(search: Search, has: Effects, start: float, end: float, w: float) -
     first, last = np.searchsorted(known, [start, min(end, time[-1])]).tolist()
     if first == last or inside.sum() < _MIN_SAMPLES:
         return None
-    # The valve's memory stays as it was fitted. Its curve goes, so that the local gain is whole.
-    valve = best.problem.valve(best.guess)._replace(curve=None, bend=None)
-    moves = valve.moves(whole.moves, whole.initial_output, 0.0)
     undisturbed = np.where(inside, pv - best.disturbed, np.nan)
     rows = (time >= start - 2 * delay) & (time < end)
     trace = whole.retimed(time[rows], undisturbed[rows], moves).since(time[rows][0], time[rows][-1])
     fixed = {name: best.guess[name] for name in has.parameters}
     own = Problem(replace(trace, split=None), best.structure, has, fixed).solve(best.guess)
-    if not own.mix[0] or not own.plausible:
+    if not own.mix[0]:
         return None
 
     s = np.array([1j * w])

@@ -368,10 +368,10 @@ class Candidate:
         return np.asarray(caused)
 
     @property
-    def free_response(self) -> Reals | float:
+    def free_response(self) -> Reals:
         """The PV's path from its initial state, if the output had not moved."""
         if not self.has.initial_state:
-            return 0.0
+            return np.zeros(len(self.residual))
         first = self.structure.zeros + 1
         modes = slice(first, first + len(self.problem.poles(self.guess)))
         return np.asarray(self.mix[modes] @ np.array(self.problem.signals(self.guess)[modes]))
@@ -441,11 +441,10 @@ class Candidate:
     def _rings(self) -> bool:
         return self.structure.fast == "pair" and self.guess["damping"] < RINGS
 
-    @property
-    def _moving_at_first(self) -> bool:
-        """The estimated earlier step shows in the rows that no logged move can have reached."""
+    def _shows_at_first(self, effect: Reals) -> bool:
+        """In the rows that no recorded move can have reached."""
         problem = self.problem
-        before = self.caused[problem.time <= problem.trace.moves[0].min(initial=math.inf)]
+        before = effect[problem.time <= problem.trace.moves[0].min(initial=math.inf)]
         shown = float(before.var()) * len(before) if len(before) else 0.0
         return shown > _SHOWS * self.error / len(self.residual)
 
@@ -454,12 +453,15 @@ class Candidate:
         """Reject parameters that only imitate something else.
 
         A zero slower than the record imitates an offset. Two masses that do not resonate within it
-        can fit anything. A step before the log must show before the log's own step. A gain
-        that dips in the middle of the range imitates a dead band.
+        can fit anything. An earlier step or an initial state must show before a log's own step.
+        A gain that dips in the middle of the range imitates a dead band.
         """
         trace, zeros = self.problem.trace, self.structure.zeros
         span = trace.span
-        if self.has.earlier_output and trace.is_one_bump and not self._moving_at_first:
+        if self.has.earlier_output and trace.is_one_bump and not self._shows_at_first(self.caused):
+            return False
+        one_step = len(trace.moves[0]) == 1 and trace.kind is Excitation.LOG
+        if self.has.initial_state and one_step and not self._shows_at_first(self.disturbed):
             return False
         rings, period = self._rings, 2 * np.pi * self.guess.get("lag", 0.0)
         if rings and period < _FASTEST_RING * trace.interval:

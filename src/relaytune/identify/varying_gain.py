@@ -8,6 +8,7 @@ from dataclasses import replace
 
 from relaytune.identify.parameters import Guess
 from relaytune.identify.prediction_error import Candidate
+from relaytune.identify.residual_test import nonlinear_evidence
 from relaytune.identify.search import WHITE, Search
 from relaytune.identify.structures import RARE, Effects
 from relaytune.identify.valve import MAX_VALVE_MOVES
@@ -19,6 +20,7 @@ _BENDS: list[Guess] = [
     {"centre": centre, "width": width, "power": power}
     for centre, width, power in (*_PEAKS, *_ONE_SIDED)
 ]
+_HINT = 14.0  # variances. A linear plant gives more in one record of 20
 _REMOVED = 0.75  # a real curve leaves at most this share of the straight model's squared error
 _WITHIN_REACH = 1.5  # times the error of a model that has left only noise
 _TREND_EVIDENCE = 8.0  # variances, in a score test
@@ -31,6 +33,9 @@ def try_bends(search: Search) -> Candidate | None:
     straight = (c for c in search.ranked() if not (c.has.faults or c.has.load))
     base = next((c for c in straight if c.structure not in RARE and not c.structure.zeros), None)
     if base is None or trace.is_one_bump or trace.crosses_split or best.model.runaway:
+        return None
+    imitated = best.has.curve or best.has.split or (best.has.valve and best.has.random)
+    if not (best.mix[0] and (imitated or nonlinear_evidence(search) > _HINT)):
         return None
     # Between two levels, any curve on the output is a straight line.
     shows = trace.shows_the_valve or len(trace.moves[0]) > MAX_VALVE_MOVES
