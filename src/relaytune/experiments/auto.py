@@ -58,7 +58,8 @@ def auto_test(record: Record, baseline: Baseline) -> Experiment[Measurement]:
             if answer.randomly_disturbed:  # the apparent drift at rest will not continue
                 relay.reference.follows_until = min(relay.reference.follows_until, record.now)
             period = _period(record, answer, relay.switches)
-            if is_prompt(record, period) and not (jumped or answer.model and answer.model.runaway):
+            runaway = answer.model and answer.model.runaway
+            if is_prompt(record, period) and not (jumped or runaway):
                 jumped = True
                 yield from hold_after_a_jump(record, relay)
                 stop.ask(record, since)
