@@ -37,6 +37,7 @@ def test_a_setting_stays_exact_enough_to_type():
         "dead-band": "3.8 %",
         "slow-valve": "3.8 % a second",
         "split-gain": "3.8 times",
+        "nonlinear-gain": "3.8 times",
         "periodic-upset": "3.81 s",
         "ripple": "3.81 s",
         "wandering-load": "3.8 %",

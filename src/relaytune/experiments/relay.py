@@ -60,7 +60,7 @@ def _cycle_until_steady(
             if count - disturbed >= wait and _steady(relay, first.noise, slack):
                 cycle = relay.oscillation(2 if baseline.noise else 1)
                 if cycle and is_prompt(record, cycle.period):
-                    yield from hold_after_a_jump(record, relay)
+                    yield from _hold_unless_unstable(record, relay, since)
                 yield from land(record, relay)
                 return Measurement(since, cycle)
             if count - disturbed >= _WAIT_FOR_BIAS and _correct_bias(relay, first.noise):
@@ -75,6 +75,16 @@ def _cycle_until_steady(
         'A disturbance moves the PV: raise `experiment.amplitude`, or use `method = "auto"`.',
         "test-failed",
     )
+
+
+def _hold_unless_unstable(record: Record, relay: Relay, since: float) -> Experiment[None]:
+    if not record.waiting:
+        record.ask(FitQuestion(since))
+    while (answer := record.take_answer()) is None:
+        yield from record.sample()
+        relay.update()
+    if not (answer.model and answer.model.runaway):
+        yield from hold_after_a_jump(record, relay)
 
 
 def _jitter(relay: Relay, noise: float, cycle: Oscillation) -> float:

@@ -11,6 +11,7 @@ import numpy as np
 from relaytune.control.model import Reals
 
 _MAX_EXPONENT = 60.0  # keeps sinh finite
+_AS_ZERO = 1e-9  # a smaller power is not divided by
 
 
 class Bend(NamedTuple):
@@ -47,7 +48,7 @@ class Bend(NamedTuple):
 
 
 def _bent(x: Reals, power: float) -> Reals:
-    return np.sinh(power * np.arcsinh(x)) / power if power else np.arcsinh(x)
+    return np.sinh(power * np.arcsinh(x)) / power if power > _AS_ZERO else np.arcsinh(x)
 
 
 def _slope(x: Reals, power: float) -> Reals:
@@ -55,5 +56,5 @@ def _slope(x: Reals, power: float) -> Reals:
 
 
 def _unbent(y: Reals, power: float) -> Reals:
-    exponent = np.arcsinh(power * y) / power if power else y
+    exponent = np.arcsinh(power * y) / power if power > _AS_ZERO else y
     return np.asarray(np.sinh(np.clip(exponent, -_MAX_EXPONENT, _MAX_EXPONENT)))

@@ -1,6 +1,6 @@
 """Identifies the controller in a log of a loop in auto."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -44,7 +44,10 @@ def feedback(trace: Trace, setpoint: Reals | None) -> Feedback:
     if _rows_per_scan(trace) == 1:
         return _regression(trace, setpoint, np.arange(len(trace.time)), 0)
     scans = np.searchsorted(trace.time, trace.moves[0])
-    fits = (_regression(trace, setpoint, scans[scans > 0], late) for late in (0, 1))
+    read = np.flatnonzero(np.isfinite(trace.pv))
+    latest = read[np.maximum(np.searchsorted(read, np.arange(len(trace.pv)), "right") - 1, 0)]
+    held = replace(trace, pv=trace.pv[latest])  # a log may have the PV only at the scans
+    fits = (_regression(held, setpoint, scans[scans > 0], late) for late in (0, 1))
     return min(fits, key=lambda fit: fit.unexplained)
 
 
@@ -68,5 +71,5 @@ def _regression(trace: Trace, setpoint: Reals | None, scans: np.ndarray, late: i
         kc=-last - 2 * before,
         ki=0.0 if setpoint is None else (now + last + before) / period,
         unexplained=float(left.std() / (residual(own).std() or 1.0)),
-        kicked=bool(abs(left).max() > _KICK * np.sqrt(2) * white_noise(output) + 1e-12),
+        kicked=bool(abs(left).max(initial=0.0) > _KICK * np.sqrt(2) * white_noise(output) + 1e-12),
     )

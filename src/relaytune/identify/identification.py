@@ -14,7 +14,7 @@ from relaytune.identify.bend import Bend
 from relaytune.identify.faults import Fault
 from relaytune.identify.instrumental import Instrumented, instrumented
 from relaytune.identify.local_models import LocalModels
-from relaytune.identify.prediction_error import Candidate
+from relaytune.identify.prediction_error import Candidate, Problem
 from relaytune.identify.search import Search
 from relaytune.identify.structures import TWO_MASS, TWO_PATHS
 from relaytune.identify.trace import Trace, resolution
@@ -152,7 +152,7 @@ def summarise(
         on_bound=best.on_bound,
         shows_the_valve=whole.shows_the_valve,
         one_move=len(whole.moves[0]) == 1,
-        t_statistic=best.t_statistic,
+        t_statistic=_t_statistic(best),
         instrumented=instrumented(best),
         faulty=has.faults,
         randomly_disturbed=bool(has.random),
@@ -161,6 +161,14 @@ def summarise(
         local=local,
         gain_change=gain_change(search, local),
     )
+
+
+def _t_statistic(best: Candidate) -> float:
+    """A drift beside a random disturbance may be part of it, and must not flatter the response."""
+    if not (best.has.drift and best.has.random):
+        return best.t_statistic
+    steady = Problem(best.problem.trace, best.structure, replace(best.has, drift=False))
+    return min(best.t_statistic, steady.solve(best.guess).t_statistic)
 
 
 def _suspects_the_valve(search: Search) -> bool:

@@ -61,6 +61,11 @@ def with_headroom(peak: float) -> float:
     return min(round(peak * _HEADROOM, 1), HIGHEST_MS)
 
 
+def slack_on(variant: Variant, ms: float) -> float:
+    """It never allows settings that could not be written."""
+    return max(min(variant.slack, _WRITABLE / ms), 1.0)
+
+
 class _Bound(NamedTuple):
     """A plant on which Ms and Mt may be at most `slack` times the requested bound."""
 
@@ -113,7 +118,7 @@ class Designer:
 
     def _bound(self, variant: Variant) -> _Bound:
         plant = variant.model.sampled(self._spec.scan.period)
-        slack = max(min(variant.slack, _WRITABLE / self._spec.ms), 1.0)
+        slack = slack_on(variant, self._spec.ms)
         return _Bound(plant.sign * plant.at(self._s), plant.phase(self._w), slack)
 
     @cached_property

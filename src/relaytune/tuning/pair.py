@@ -25,10 +25,11 @@ from relaytune.control.pair import (
 )
 from relaytune.control.pid import Pid
 from relaytune.control.response import Horizon
+from relaytune.control.uncertainty import Uncertainty
 from relaytune.tuning.by_rule import Tuning, backed_off
 from relaytune.tuning.design import Design, design
 from relaytune.tuning.known_plant import KnownPlant
-from relaytune.tuning.optimal import SLACK, Designer, Specification
+from relaytune.tuning.optimal import SLACK, Designer, Specification, slack_on
 from relaytune.tuning.requirements import Requirements
 
 _WEAK_COUPLING = 2 / 3, 5.0  # within this range of the relative gain, single loops can do well
@@ -56,7 +57,7 @@ def design_pair(
     each = list(zip(plants, requirements, strict=True))
     specs = [asked.specification(plant.noise, asked.fixed_extras) for plant, asked in each]
     try:
-        designer = PairDesigner(pair, specs, likely)
+        designer = PairDesigner(pair, specs, likely, [x.uncertainty for x in plants])
         best = designer.best()
         if not designer.holds_on_likely(pids := designer.robust(best)):
             raise DesignError("no settings keep the bound on all the models that fit the data")
@@ -80,12 +81,25 @@ def design_pair(
 
 class PairDesigner:
     def __init__(
-        self, pair: Pair, specs: Sequence[Specification], likely: Sequence[Pair] = ()
+        self,
+        pair: Pair,
+        specs: Sequence[Specification],
+        likely: Sequence[Pair] = (),
+        own: Sequence[Uncertainty | None] = (),
     ) -> None:
+        """The bound also holds on each variant of a loop's `own` path."""
+        variants, self._slacks = [], [1.0]
+        for k, known in enumerate(own):
+            for variant in known.variants if known else ():
+                changed = pair[k]._replace(own=variant.model)
+                variants.append((pair[0], changed) if k else (changed, pair[1]))
+                self._slacks.append(slack_on(variant, specs[k].ms))
         self._specs, self._scans = specs, [spec.scan for spec in specs]
         self._s = 1j * frequencies(pair, self._scans)
-        self._plants = plant_responses([pair, *likely], self._scans, self._s)
-        self._bounds = [0]  # rows of the plants
+        self._plants = plant_responses([pair, *likely, *variants], self._scans, self._s)
+        self._drawn = 1 + len(likely)
+        self._seen = [0, *range(self._drawn, self._drawn + len(variants))]  # rows of the plants
+        self._bounds = list(self._seen)
         self._ms = np.array([spec.ms for spec in specs])[:, None]
         period = max(s.time_scale(paths.own) for s, paths in zip(self._scans, pair, strict=True))
         self._horizon = Horizon(_HORIZON * period, _HORIZON_POINTS)
@@ -94,7 +108,7 @@ class PairDesigner:
         self._origin = self._encode((alone[0], alone[1]))
 
     def best(self) -> Pids:
-        self._bounds, starts = [0], []
+        self._bounds, starts = list(self._seen), []
         for shares in _STARTS:
             first, second = (
                 replace(pid, kc=share * pid.kc, ti=_FIRST_TI * pid.ti)
@@ -135,14 +149,14 @@ class PairDesigner:
     def _critical(self, pids: Pids) -> tuple[int, float]:
         """Return the likely pair at the 95 % quantile, and its Ms or Mt divided by the bound."""
         found = inverse_peaks(self._plants, controller_responses(pids, self._scans, self._s))
-        margin = (found * self._ms).min(axis=(0, 1, 2))
+        margin = (found * self._ms).min(axis=(0, 1, 2))[: self._drawn]
         order = np.argsort(np.where(margin > 0, -margin, 1 - margin))  # nearly stable ones first
         at = int(order[int(_CONFIDENCE * (len(order) - 1))])
         return at, float(as_peaks(margin)[at])
 
     def _search(self, starts: Sequence[Pids]) -> Pids | None:
         plants = self._plants.rows(self._bounds)
-        limits = self._ms * np.array([1.0, *[SLACK] * (len(self._bounds) - 1)])
+        limits = self._ms * np.array(self._slacks + [SLACK] * (len(self._bounds) - len(self._seen)))
         kept: list[Pids] = []
 
         def margin(x: Reals) -> Reals:

@@ -16,7 +16,13 @@ from relaytune.identify.fit import MIN_SAMPLES
 from relaytune.identify.trace import Excitation, Trace
 from relaytune.validate.check import Check, During, Limit, Measured, Refusal, never
 from relaytune.validate.controller import SAME, ControllerCase, SettingsCase
-from relaytune.validate.model import CLEAR_SETPOINT, MAX_DISTURBANCE, MIN_SIGNAL, ModelCase
+from relaytune.validate.model import (
+    CLEAR_SETPOINT,
+    MAX_COST,
+    MAX_DISTURBANCE,
+    MIN_SIGNAL,
+    ModelCase,
+)
 from relaytune.validate.several import PairCase, StretchesCase
 from relaytune.validate.step_response import SETTLED
 from relaytune.validate.trial import MAX_SLOWNESS, TrialCase
@@ -149,8 +155,9 @@ CHECKS: tuple[Check[Any], ...] = (
         "plant-changed", ModelCase, ANY, lambda c: bool(c.fit.gain_change),
         never("Like moves at like outputs gave gains that differ by 1.5 times or more."),
         "The gain changed with time, so no one model holds.",
-        "Look for what changed, such as a supply's temperature or pressure, or the throughput. "
-        "Test again once it is steady, or fit a part of the log with `--from` and `--to`.",
+        "Look for what changed: a supply, the throughput, or a sensor or a valve that stopped "
+        "responding. Test again once it is steady, or fit a part of the log with `--from` and "
+        "`--to`.",
         lambda c, _: f"Later in the record it is {_rough(c.fit.gain_change or 1)} "
         "times what it was earlier.", During.END,
     ),
@@ -178,9 +185,11 @@ CHECKS: tuple[Check[Any], ...] = (
         "valve-too-slow", "stroke", "The valve never caught up with the output.",
         "Check the valve's actuator, or test with smaller moves.",
     ),
-    _on_bound(
-        "gain-varies", "curve", "The gain changes too much within the moves.",
-        "Test again with smaller moves.",
+    Check(
+        "gain-varies", ModelCase, ANY, lambda c: c.too_curved,
+        never("The steepest part of the curve was not measured."),
+        "The gain changes too much within the moves.",
+        "Test again with smaller moves, around the output at which the loop runs.",
     ),
     _on_bound(
         "valve-on-stop", "ratio", "The output has almost no effect over part of its moves.",
@@ -257,7 +266,7 @@ CHECKS: tuple[Check[Any], ...] = (
     Check(
         "too-uncertain", ModelCase, ANY,
         lambda c: c.robustness.cost if c.robustness.holds else math.inf,
-        Limit("Settings that give up more disturbance IAE are a guess.", high=5),
+        Limit("Settings that give up more disturbance IAE are a guess.", high=MAX_COST),
         "The model is too uncertain.", _QUIET, _cost_and_causes, model_stands=True,
     ),
     Check(

@@ -40,6 +40,8 @@ _MIN_STEPS = 3  # of the setpoint. With fewer, a sticky valve can pass for a dea
 _APART = 5  # samples. Closer changes of the setpoint are one step, typed in parts or ramped
 _CLEAR_DEAD_TIME = 1.5  # samples. The inverse of a controller has no dead time
 _RAMP = 8  # dead times and lags of a straight ramp that show an integrator
+MAX_COST = 5.0  # the disturbance IAE of safe settings, over that of the best ones
+_SHARP_CURVE = 3.0  # the highest gain over the lowest
 _LATEST_TURN = 10  # lengths of the record
 _PER_DECADE = 40  # frequencies
 
@@ -148,6 +150,14 @@ class ModelCase:
         times = model.dead_time + np.geomspace(trace.interval, _LATEST_TURN * trace.span, 200)
         step = model.sign * simulate(model, (np.zeros(1), np.ones(1)), times)
         return float(times[step < 0].max(initial=0.0))
+
+    @property
+    def too_curved(self) -> bool:
+        """The curve is at the end of its range, or its steepest part is too poorly known."""
+        if self.fit.on_bound == "curve":
+            return True
+        curved = (self.fit.fault("nonlinear-gain") or 1.0) > _SHARP_CURVE
+        return curved and not (self.robustness.holds and self.robustness.cost < MAX_COST)
 
     @property
     def contradicts_action(self) -> bool:
