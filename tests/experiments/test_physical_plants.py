@@ -3,10 +3,14 @@
 import itertools
 import math
 
+import numpy as np
 import pytest
 
 from relaytune import Model
+from relaytune.config.file import parse_config
 from relaytune.control.margins import margins
+from relaytune.identify.trace import Trace
+from relaytune.validate.after_hand_back import AfterHandBack
 from support.physical import ours
 from support.physical.plant import Running
 from support.physical.records import Case
@@ -96,3 +100,10 @@ def test_a_hold_after_a_prompt_relay_cycle_leaves_time_for_the_result():
     done = run(heater(1.0, 2.0, 1.5, loop={"sample_time": 1.0}, experiment=experiment))
     assert done.result.status == "ok", done.result.message
     assert done.result.duration > 120
+
+
+def test_a_pv_that_leaves_the_sensors_range_after_the_hand_back_is_reported():
+    time = np.arange(200.0)
+    trace = Trace(time, np.where(time < 150, 100.0, np.inf), np.full(200, 50.0), 50.0)
+    watch = AfterHandBack(parse_config(heater()), Model.from_lags(1.0, [100.0], 10.0), 50.0, 0.05)
+    assert "left the sensor's range" in watch.departure(trace, 0.0, 100.0, closed=False).text

@@ -47,11 +47,13 @@ class WatchedLoop(TriedLoop):
         # The moves of other loops, and its own while it waited, were not recorded.
         since = back.time + after.time_scale if back.in_a_group else -math.inf
         start, self._looks = max(back.time, since + after.time_scale / 4), self._looks + 1
+        # A refused model may be far slower than anything that the test could show.
+        longest = math.inf if self.found.settings else back.time - rows[0].time
         if self._looks == 1:
-            return start + expected.model.dead_time + FIRST_LOOK * after.time_scale
+            return start + min(expected.model.dead_time + FIRST_LOOK * after.time_scale, longest)
         found = after.departure(self.trace(-math.inf), since, start, back.mode in CLOSED)
         if found and self._looks == 2:
-            return rows[-1].time + SECOND_LOOK * after.time_scale
+            return rows[-1].time + min(SECOND_LOOK * after.time_scale, longest)
         self._departure = found
         return 0.0
 

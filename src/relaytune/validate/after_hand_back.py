@@ -62,6 +62,9 @@ class AfterHandBack:
         """
         config, model, scale = self.config, self.model, self.time_scale
         trace = replace(whole.since(back - _HISTORY * scale), initial_output=self.home)
+        if np.isinf(trace.pv[-_LOOKS:]).all():
+            text = "After the hand-back, the PV left the sensor's range. See to the plant now."
+            return Departure(text, needs_a_person=False)  # it may be the sensor that has failed
         time, pv = trace.samples
         valve, amplitude = self.valve or Valve(), config.experiment.amplitude
         when, level = valve.moves(trace.moves, self.home, 0.0)
