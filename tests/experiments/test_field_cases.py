@@ -19,6 +19,7 @@ def test_a_setpoint_out_of_reach_is_named_within_three_lags():
     assert done.loop.output == 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", [1, 2, 3])
 def test_the_approach_does_not_coast_past_the_limit(seed):
     changes = {
@@ -31,6 +32,7 @@ def test_the_approach_does_not_coast_past_the_limit(seed):
     assert max(done.driver.true_pvs) < 240
 
 
+@pytest.mark.slow
 def test_a_plant_that_heats_far_faster_than_it_cools_stays_near_the_setpoint():
     done = run(heater(10, 120, 4, cold=True, experiment={"setpoint": 200}))
     done.assert_tuned()
@@ -44,6 +46,7 @@ def test_a_cooler_gets_direct_action():
     assert done.result.settings.action == "direct"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "pv0", [100.2, *(pytest.param(pv, marks=pytest.mark.slow) for pv in (100, 100.26))]
 )
@@ -74,6 +77,7 @@ def test_no_two_moves_are_closer_than_the_dwell():
     assert np.diff(times[:-1]).min() >= 600 - 1e-6
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(4))
 def test_filtered_noise_is_not_taken_for_the_plant(seed):
     run(heater(1, 100, 10, driver={"noise_lag": 5, "seed": seed})).assert_tuned()
@@ -83,6 +87,7 @@ def test_a_slow_scan_counts_as_dead_time():
     run(heater(1, 2, 0.5, controller={"sample_time": 1})).assert_tuned()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("mode", ["auto", "manual"])
 def test_after_a_working_point_auto_resumes_from_the_holding_output_and_manual_from_the_old(mode):
     done = run(heater(2, 100, 10, cold=True, experiment={"setpoint": 85}, driver={"mode": mode}))

@@ -233,6 +233,7 @@ def test_a_trial_in_auto_predicts_the_block_as_it_is(block):
     assert (done.loop.settings["p"], done.loop.settings["i"]) == (3, 60)
 
 
+@slow
 def test_a_trial_also_names_a_mistaken_config():
     result = verify(running(ti=90.0), showing("i", lambda ti: ti / 60)).result
     assert result.status == "aborted"

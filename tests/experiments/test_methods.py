@@ -15,6 +15,7 @@ CLASSIC = [
 ]
 
 
+@pytest.mark.slow
 def test_a_plant_with_more_lags_than_any_model_has_no_fault_for_that():
     plant = Model.from_lags(1, [1] * 6)
     row = rig.run(plant, rig.tables(plant, noise=0))
@@ -78,12 +79,14 @@ def test_auto_is_near_the_best_in_a_few_periods(name, controller):
     assert row["time"] <= 8
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("variant", rig.VARIANTS)
 def test_auto_copes_with_hard_conditions(variant):
     plant = batch()["P2 T=2"]
     assert rig.run(plant, rig.tables(plant, variant=variant))["peak"] <= 1.8
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["auto", "step"])
 def test_a_long_inverse_response_is_not_taken_for_the_other_action(method):
     plant = Model((-1.7, 1.0), Model.from_lags(1, [9, 0.7]).den, 0.085)

@@ -74,6 +74,7 @@ def test_a_wandering_load_gives_good_settings_later(seed):
     assert 2.5 / 2 < found(done)["wandering-load"] < 2.5 * 2
 
 
+@slow
 @pytest.mark.parametrize("told", [{"cycle_time": 10}, pytest.param({}, marks=slow)])
 def test_a_time_proportioned_heater_is_tuned_through_its_ripple(told):
     done = run(linear([1], [100, 1], 10, 1, driver={"cycle_time": 10.0}, output=told))

@@ -57,6 +57,7 @@ def test_the_swing_keeps_to_half_of_the_allowed_deviation():
     assert 0.6 < np.abs(swing).max() < 0.8 + 0.15  # and the noise
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("lag", "dead_time", "level", "dwell"), [(1000, 12, 75, 0), (2000, 8, 70, 60), (1000, 8, 65, 0)]
 )
@@ -81,6 +82,7 @@ def test_a_swing_that_would_meet_the_timeout_is_left_out():
     assert "deviate less" in " ".join(done.result.warnings)
 
 
+@pytest.mark.slow
 def test_a_load_that_overpowers_the_output_ends_the_swing_inside_the_limits():
     load = {"at": 4 * period(DRAINS), "size": 20}
     done, used = tuned(DRAINS, "plant-not-back", pv={"limits": [-4, 4]}, driver={"load": load})
@@ -95,6 +97,7 @@ def test_a_wandering_load_does_not_pass_for_a_drain():
     assert 0.85 <= used <= 1
 
 
+@pytest.mark.slow
 def test_a_tanks_warning_survives_design_of_its_run():
     tables = merged(skids.surge_tank(BARELY_DRAINS)[1], {"experiment": {"method": "relay"}})
     tuned = succeeds("tune", saved(tables), "--out", "run", "--no-report")

@@ -43,6 +43,7 @@ def warm(setpoint, was, off_for, noise=0.08, seed=1):
     }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("setpoint", "was", "off_for"),
     [

@@ -106,6 +106,7 @@ def test_a_log_that_cannot_give_settings_says_what_to_run(reason, samples):
 BY_NUMBER = ("--time", 1, "--output", 2, "--pv")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "flags", "reference"),
     [

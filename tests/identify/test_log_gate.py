@@ -86,6 +86,7 @@ def test_the_step_log_that_gave_the_wrong_action(shared):
     assert result["model"]["gain"] == pytest.approx(0.5, rel=0.05)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("record", ["0823_1527", "1009_1602", "1016_1952"])
 def test_the_records_of_a_sticky_flow_loop_are_refused(shared, record):
     status, result = cli("fit", shared / f"data/plant/2411FIC20102_{record}.txt", "--no-report")
