@@ -47,9 +47,7 @@ def test_a_cooler_gets_direct_action():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    "pv0", [100.2, *(pytest.param(pv, marks=pytest.mark.slow) for pv in (100, 100.26))]
-)
+@pytest.mark.parametrize("pv0", [100.2, 100, 100.26])
 def test_a_coarse_sensor_causes_no_false_switch(pv0):
     sensor = {"noise": 0, "resolution": 0.5, "pv0": pv0}
     done = run(heater(1, 900, 60, driver=sensor, experiment={"response_within": None}))

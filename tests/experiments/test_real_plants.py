@@ -75,7 +75,7 @@ def test_a_wandering_load_gives_good_settings_later(seed):
 
 
 @slow
-@pytest.mark.parametrize("told", [{"cycle_time": 10}, pytest.param({}, marks=slow)])
+@pytest.mark.parametrize("told", [{"cycle_time": 10}, {}])
 def test_a_time_proportioned_heater_is_tuned_through_its_ripple(told):
     done = run(linear([1], [100, 1], 10, 1, driver={"cycle_time": 10.0}, output=told))
     assert found(done) == {"ripple": pytest.approx(10, rel=0.02)}

@@ -48,10 +48,10 @@ def warm(setpoint, was, off_for, noise=0.08, seed=1):
     ("setpoint", "was", "off_for"),
     [
         (50, 60, 40),
-        pytest.param(30, 75, 40, marks=pytest.mark.slow),
-        pytest.param(65, 60, 40, marks=pytest.mark.slow),
-        pytest.param(40, 75, 1, marks=pytest.mark.slow),
-        pytest.param(50, 45, 150, marks=pytest.mark.slow),
+        (30, 75, 40),
+        (65, 60, 40),
+        (40, 75, 1),
+        (50, 45, 150),
     ],
 )
 def test_a_warm_board_is_tuned_and_verified(setpoint, was, off_for, tmp_path):

@@ -24,7 +24,7 @@ _HINT = 14.0  # variances. A linear plant gives more in one record of 20
 _REMOVED = 0.75  # a real curve leaves at most this share of the straight model's squared error
 _WITHIN_REACH = 1.5  # times the error of a model that has left only noise
 _TREND_EVIDENCE = 8.0  # variances, in a score test
-_MIN_MOVES = 4  # fewer cannot tell the time from the level or the direction
+_MIN_MOVES = 6  # fewer cannot tell the time from the level or the direction
 
 
 def try_bends(search: Search) -> Candidate | None:
