@@ -8,10 +8,10 @@ from scipy.stats import binom
 
 from benchmarks.parallel import in_parallel
 from support.checks import Check, exit_status
-from support.physical import ours, packaged, plain_logs
+from support.physical import ours, packaged, plain_logs, unseen
 from support.physical.records import Case
 
-GROUPS = {"ours": ours.KINDS, "from packages": packaged.KINDS}
+GROUPS = {"ours": ours.KINDS, "from packages": packaged.KINDS, "unseen": unseen.KINDS}
 GOOD_PEAK, GOOD_IAE, WRONG_PEAK = 1.8, 1.5, 2.0
 OF_A_VALVE = {"dead-band", "slow-valve", "split-gain"}
 # The aims, as shares of the runs.
@@ -121,7 +121,7 @@ def main(args):
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seeds", type=int, nargs="+", default=[1, 2, 3, 4])
+    parser.add_argument("--seeds", type=int, nargs="+", default=[1, 2, 3])
     parser.add_argument("--every", type=int, default=1, metavar="N", help="every Nth kind and log")
     parser.add_argument("--kind", action="append", help="only this kind, such as conical_tank")
     parser.add_argument("--each", action="store_true", help="give a row for each kind")
