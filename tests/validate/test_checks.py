@@ -151,6 +151,11 @@ def through_a_dead_band():
     return log(response(np.select([TIME >= 300, TIME >= 30], [3.0, 8.0])), output)
 
 
+def with_a_growing_gain():
+    steps = np.repeat([0.0, 5, -5, 2, -3, 5, -5, 0], 75)
+    return log(response(steps) * 3 ** (TIME / 600), steps)
+
+
 CASES = {
     "output-still": lambda: log(response(STEPS), np.zeros(600)),
     "pv-still": lambda: log(np.zeros(600), STEPS),
@@ -164,7 +169,7 @@ CASES = {
     "controller-differs": lambda: closed(real=Pid(0.45, 30.0)),
     "controller-slower": lambda: closed(Pid(0.3, 60.0), lag=20.0, old=True),
     "lost-in-noise": lambda: log(response(STEPS, noise=15), STEPS),
-    "plant-changed": lambda: log(response(STEPS) * 3 ** (TIME / 600), STEPS),
+    "plant-changed": with_a_growing_gain,
     "dead-time-too-long": lambda: log(response(ONE_STEP, Model.from_lags(1, [5], 500)), ONE_STEP),
     "unstable-too-fast": lambda: model(on_bound="growth"),
     "double-integrator": lambda: model(on_bound="lag"),
